@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+CONFIG ?= configs/chain7.yaml
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint check-install bench clean
+
+run: $(VENV)/.installed
+	$(BIN)/python train.py $(CONFIG)
+
+test: $(VENV)/.installed
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Installs the last commit from a wheel and from a git URL, and trains with each outside the checkout.
+check-install: $(VENV)/.installed
+	bash .ci/check-install $(BIN)/python
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/training.py
+
+# Removes build products and the compiled kernels. Runs in logs/ and the environment stay.
+clean:
+	rm -rf build dist
+	find torchrotor tests benchmarks -name __pycache__ -prune -exec rm -rf {} +
+
+$(VENV)/.installed: setup.cfg pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@echo "Installing torchrotor into $(VENV). The first time, this takes a few minutes."
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.installed
+	$(INSTALL) --editable '.[bench]'
+	touch $@

@@ -1,0 +1,44 @@
+"""Ground states of quantum rotor models on any graph.
+
+Names are imported on first use, so that `torchrotor --help` does not wait for torch and Lightning.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorRBM", "jastrow_chain_energy"),
+    "torchrotor.app.training": ("load_state",),
+    "torchrotor.drivers.state": ("VariationalState",),
+    "torchrotor.drivers.training": ("train",),
+    "torchrotor.drivers.vmc": ("SRSettings", "VMC"),
+    "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
+    "torchrotor.optim": ("SR",),
+    "torchrotor.problem": ("Graph", "RotorHamiltonian", "lattice"),
+    "torchrotor.sampling": ("Estimate", "MetropolisSampler", "SingleRotorRule", "estimate"),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+if TYPE_CHECKING:
+    from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorRBM, jastrow_chain_energy
+    from torchrotor.app.training import load_state
+    from torchrotor.drivers.state import VariationalState
+    from torchrotor.drivers.training import train
+    from torchrotor.drivers.vmc import VMC, SRSettings
+    from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
+    from torchrotor.optim import SR
+    from torchrotor.problem import Graph, RotorHamiltonian, lattice
+    from torchrotor.sampling import Estimate, MetropolisSampler, SingleRotorRule, estimate
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'torchrotor' has no attribute {name!r}")
+    return getattr(import_module(_HOME_OF[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,21 @@
+"""Every tuned default, for the library and the config schema alike. All are free of units."""
+
+# Sampler
+NUM_SAMPLES = 1000
+THINNING = 2  # sweeps; τ of the local energy is then below 2 on small graphs, at a fraction of a step's cost
+WARMUP = 100  # sweeps
+TARGET_ACCEPTANCE = 0.5  # the error bar changes little between 0.3 and 0.6
+
+# Stochastic reconfiguration
+RELATIVE_LR = 0.2  # lr × the Hamiltonian's energy scale; 0.1 and 0.4 train as well
+DECAY_STEPS = 500  # lr/(1 + step/this); it ignores max_steps, so a resumed run equals an unbroken one
+DIAG_SHIFT = 1e-4
+MOMENTUM = 0.8
+MAX_STEP = 0.2  # in ‖Oδ‖; it acts in the first few steps, and after an outlier
+
+# Training
+MAX_STEPS = 1000  # unless a time limit is given
+LOG_EVERY = 10
+CHECKPOINT_EVERY = 500
+FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread
+FINAL_DRAWS = 100  # per chain at least, so that τ and R̂ can be told

@@ -1,0 +1,107 @@
+"""The rotor Hamiltonian, equation 1 of Stokes et al., arXiv 2107.07105."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor, nn
+
+from torchrotor.errors import InputError
+from torchrotor.problem import potential
+from torchrotor.problem.graph import Graph, edge_ends
+from torchrotor.problem.manifold import Sphere
+
+
+class RotorHamiltonian(nn.Module):
+    """H = -½ Σ_i h_i Δ_i + Σ_{ij in edges} β_ij (2 - 2 cos(θ_i - θ_j)) for planar rotors on a graph.
+
+    `h` is one number or one per site. `beta` is one number or one per edge, in the order of `graph.edges`,
+    and may have either sign. The Hamiltonian is a module so that `.to(device)` moves its weights.
+    """
+
+    h: Tensor
+    beta: Tensor
+    edges: Tensor
+
+    def __init__(self, graph: Graph, h: ArrayLike = 1.0, beta: ArrayLike = 1.0) -> None:
+        super().__init__()
+        if not isinstance(graph, Graph):
+            raise InputError(f"Expected a Graph, such as lattice.chain(4), not {type(graph).__name__}.")
+        self.graph = graph
+        self.manifold = Sphere(1)
+        buffers = {"h": vertex_weights(graph, h), "beta": edge_weights(graph, beta), "edges": graph.edges}
+        for name, values in buffers.items():
+            # Not persistent: loading a checkpoint must never replace the problem that the caller posed.
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+
+    @property
+    def num_sites(self) -> int:
+        return self.graph.num_sites
+
+    def check_configurations(self, x: Tensor) -> None:
+        """Raise an InputError unless x has the shape (batch, sites, 2)."""
+        if x.shape[1:] != (self.num_sites, self.manifold.dim + 1):
+            raise InputError(
+                f"Configurations must have the shape (batch, {self.num_sites}, {self.manifold.dim + 1}), "
+                f"one unit vector for each rotor, not {tuple(x.shape)}."
+            )
+
+    def potential_energy(self, x: Tensor) -> Tensor:
+        """Σ β_ij V(x_i, x_j) for configurations x of shape (batch, sites, 2). Returns (batch,)."""
+        first, second = edge_ends(x, self.edges)
+        return self.beta.to(x.dtype) @ potential.cosine((first * second).sum(1))
+
+    def kinetic_energy(self, gradient: Tensor, laplacian: Tensor) -> Tensor:
+        """-½ Σ h_i Δ_i ψ / ψ, from ∇_i log ψ, (batch, sites, 2), and Σ h_i Δ_i log ψ, (batch,)."""
+        weights = self.h.to(gradient.dtype).repeat_interleave(gradient.shape[-1])
+        return -0.5 * (laplacian + gradient.flatten(1).square() @ weights)
+
+    def energy_scale(self) -> float:
+        """About the energy of the stiffest one-particle excitation. It scales as h and β do.
+
+        A free rotor costs h. A stiff one oscillates in the wells of its neighbours with a frequency of at
+        most 2 √(h Σ_j |β_ij|). The scale joins the two limits in quadrature.
+        """
+        stiffness = torch.zeros_like(self.h).index_add(0, self.edges.flatten(), self.beta.abs().repeat_interleave(2))
+        scale = float(torch.hypot(self.h, 2 * self.h.sqrt() * stiffness.sqrt()).max())
+        return scale or 1.0  # lone pinned rotors: H = 0
+
+    def extra_repr(self) -> str:
+        return repr(self.graph)
+
+
+def vertex_weights(graph: Graph, h: ArrayLike) -> NDArray[np.float64]:
+    """One h for each site of the graph, or an InputError if they pose no quantum problem."""
+    weights = _one_each("h", h, graph.num_sites, "site")
+    if (weights < 0).any():
+        site = int(np.argmax(weights < 0))
+        raise InputError(f"h is {weights[site]:g} at site {site}. It is an inverse mass: give h ≥ 0.")
+    pinned = np.flatnonzero(weights == 0)
+    if len(pinned) > 1:
+        labels = graph.components()[pinned]
+        crowded = pinned[labels == np.bincount(labels).argmax()]
+        if len(crowded) > 1:
+            raise InputError(
+                f"h is 0 at the connected sites {crowded[0]} and {crowded[1]}, so their relative angle is "
+                "classical and there is no normalisable ground state. Keep one h = 0 in each component at most."
+            )
+    return weights
+
+
+def edge_weights(graph: Graph, beta: ArrayLike, name: str = "beta") -> NDArray[np.float64]:
+    """One β, or other weight called `name`, for each edge of the graph."""
+    return _one_each(name, beta, graph.num_edges, "edge")
+
+
+def _one_each(name: str, values: ArrayLike, count: int, item: str) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a real number or a list of them, not {values!r}.") from None
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} has {' × '.join(map(str, array.shape))} values, but the graph has {count} {item}s. "
+            f"Give one number, or one for each {item}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return np.broadcast_to(array, (count,)).copy()
