@@ -1,0 +1,61 @@
+"""What the sampler, the optimiser and the drivers ask of a wavefunction."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchrotor.ansatz import autodiff
+from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.ansatz.kernels import energy as fused_energy
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+
+class Derivatives(NamedTuple):
+    """Derivatives of log ψ with respect to the rotors."""
+
+    gradient: Tensor
+    """∇_i log ψ, tangent to the sphere: (batch, sites, d + 1)."""
+    laplacian: Tensor
+    """Σ_i h_i Δ_i log ψ: (batch,)."""
+
+
+class Ansatz(nn.Module):
+    """A wavefunction. `forward` maps unit vectors (batch, sites, d + 1) to log ψ, (batch,).
+
+    Only `forward` is needed: autograd supplies the rest. Override a method to give a faster closed form.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # A closed form belongs to the `forward` that it was derived from. A subclass with a new `forward`
+        # would inherit wrong derivatives, and with them a wrong energy, so it goes back to autograd.
+        super().__init_subclass__(**kwargs)
+        for name in ("derivatives", "local_energy", "jacobian", "boltzmann_form"):
+            owner = next(base for base in cls.__mro__ if name in vars(base) or "forward" in vars(base))
+            if name not in vars(owner):
+                setattr(cls, name, getattr(Ansatz, name))
+
+    def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
+        """The gradient of log ψ at x, and its Laplacian with the weights h, (sites,)."""
+        return Derivatives(*autodiff.gradient_and_laplacian(self, x, h))
+
+    def local_energy(self, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
+        """(Hψ)(x) / ψ(x), (batch,)."""
+        hamiltonian.check_configurations(x)
+        form = self.boltzmann_form()
+        if form is not None and form.runs_fused(x):
+            return fused_energy.local_energy(form, hamiltonian, x)
+        gradient, laplacian = self.derivatives(x, hamiltonian.h)
+        return hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
+
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """∂ log ψ / ∂θ, (batch, parameters). The columns are `trainable_parameters()`, each flattened."""
+        return autodiff.jacobian(self, x).to(dtype)
+
+    def boltzmann_form(self) -> BoltzmannForm | None:
+        """log ψ in the form that allows incremental single-rotor moves, or None if it has no such form."""
+        return None
+
+    def trainable_parameters(self) -> list[nn.Parameter]:
+        """The parameters that are not frozen, in the order of `parameters()`."""
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]

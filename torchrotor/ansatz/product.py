@@ -1,0 +1,44 @@
+"""Products of wavefunctions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchrotor.ansatz.base import Ansatz, Derivatives
+from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.ansatz.wrapper import as_ansatz
+from torchrotor.errors import InputError
+
+
+class Product(Ansatz):
+    """ψ = ψ₁ ψ₂ …, for built-in ansätze and plain modules alike. Each factor keeps its own closed forms."""
+
+    def __init__(self, *factors: nn.Module) -> None:
+        super().__init__()
+        if not factors:
+            raise InputError("A Product needs at least one factor.")
+        self.factors = nn.ModuleList(as_ansatz(factor) for factor in factors)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _total([factor(x) for factor in self._factors()])
+
+    def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
+        gradients, laplacians = zip(*(factor.derivatives(x, h) for factor in self._factors()), strict=True)
+        return Derivatives(_total(gradients), _total(laplacians))
+
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        if sum(len(factor.trainable_parameters()) for factor in self._factors()) != len(self.trainable_parameters()):
+            return super().jacobian(x, dtype)  # factors share a parameter, whose columns must be added up
+        return torch.cat([factor.jacobian(x, dtype).T for factor in self._factors()]).T
+
+    def boltzmann_form(self) -> BoltzmannForm | None:
+        forms = [form for factor in self._factors() if (form := factor.boltzmann_form()) is not None]
+        return BoltzmannForm.product(forms) if len(forms) == len(self.factors) else None
+
+    def _factors(self) -> list[Ansatz]:
+        return [as_ansatz(factor) for factor in self.factors]
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return sum(terms[1:], start=terms[0])

@@ -1,0 +1,129 @@
+"""The rotor restricted Boltzmann machine of Stokes et al., arXiv 2107.07105, section 3."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrotor.ansatz import hidden_unit
+from torchrotor.ansatz.base import Ansatz, Derivatives
+from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.ansatz.kernels import jacobian as fused_jacobian
+from torchrotor.checks import require_count, require_positive
+from torchrotor.errors import InputError
+
+
+class RotorRBM(Ansatz):
+    """log ψ = Σ_j c_j·x_j + Σ_k log(2π I₀(‖y_k‖)), with y_k = Σ_j a_kj x_j + b_k.
+
+    Args:
+        num_sites: The number of rotors, n.
+        num_hidden: The number of hidden rotors, m. The default is the paper's 5n.
+        bias: Whether b and c are parameters. Without them ψ is exactly invariant under global rotations.
+        init_weight_std: The a_kj start normally distributed with this deviation. The default keeps the
+            state close to uniform at every size.
+        init_bias_range: b and c start uniform in ± this.
+        seed: Fixes the initial parameters. With None they come from torch's global generator.
+        fused: Whether to use the compiled kernels on the CPU. They change the speed alone.
+    """
+
+    hidden_bias: Tensor
+    visible_bias: Tensor
+
+    def __init__(
+        self,
+        num_sites: int,
+        num_hidden: int | None = None,
+        *,
+        bias: bool = True,
+        init_weight_std: float | None = None,
+        init_bias_range: float = 0.0,
+        seed: int | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        n = self.num_sites = require_count("num_sites", num_sites)
+        m = self.num_hidden = 5 * n if num_hidden is None else require_count("num_hidden", num_hidden)
+        self.fused = fused
+        # The state starts as a Jastrow state with the couplings ½ aᵀa. Random ones of order 1/√n leave
+        # each rotor in a field of order 1.
+        std = 0.7 / (m * n) ** 0.25 if init_weight_std is None else init_weight_std
+        require_positive("init_weight_std", std)  # a = 0 is a stationary point, which training never leaves
+        if init_bias_range != 0:
+            require_positive("init_bias_range", init_bias_range)
+        generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self.weight = nn.Parameter(std * torch.randn(m, n, generator=generator, dtype=torch.float64))
+        for name, rows in (("hidden_bias", m), ("visible_bias", n)):
+            values = torch.zeros(rows, 2, dtype=torch.float64)
+            if bias:
+                values.uniform_(-init_bias_range, init_bias_range, generator=generator)
+                self.register_parameter(name, nn.Parameter(values))
+            else:
+                self.register_buffer(name, values, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._conform(x)
+        units = hidden_unit.log_i0(self._fields(x).square().sum(1)).sum(-1)
+        return units + (x * self.visible_bias).sum((1, 2)) + self.num_hidden * math.log(2 * math.pi)
+
+    @torch.no_grad()
+    def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
+        """In O(nm) a sample. With t_j the unit tangent at x_j, and φ and χ as in `hidden_unit`:
+
+        ∂ log ψ / ∂θ_j = t_j·G_j, where G_j = c_j + Σ_k a_kj φ_k y_k;
+        ∂² log ψ / ∂θ_j² = Σ_k a_kj² (φ_k + χ_k (t_j·y_k)²) - x_j·G_j.
+        """
+        x = self._conform(x)
+        y = self._fields(x)
+        s = y.square().sum(1)
+        phi = hidden_unit.response(s)
+        chi = hidden_unit.curvature(s, phi)
+        slope = ((phi[:, None] * y) @ self.weight).mT + self.visible_bias
+        tangent = torch.stack([-x[..., 1], x[..., 0]], dim=-1)
+        squares = self.weight.square()
+        moments = (chi[:, None, None] * y[:, :, None] * y[:, None]) @ squares
+        second = phi @ squares + (tangent.mT[:, :, None] * moments * tangent.mT[:, None]).sum((1, 2))
+        gradient = (slope * tangent).sum(-1, keepdim=True) * tangent
+        return Derivatives(gradient, (second - (slope * x).sum(-1)) @ h.to(x.dtype))
+
+    @torch.no_grad()
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """∂/∂a_kj = φ_k y_k·x_j, ∂/∂b_k = φ_k y_k and ∂/∂c_j = x_j."""
+        x = self._conform(x)
+        wanted = tuple(value.requires_grad for value in (self.weight, self.hidden_bias, self.visible_bias))
+        form = self.boltzmann_form()
+        if form.runs_fused(x):
+            return fused_jacobian.jacobian(form, x, wanted, dtype)
+        y = self._fields(x)
+        pull = (hidden_unit.response(y.square().sum(1))[:, None] * y).mT
+        blocks = [block.flatten(1) for block, keep in zip((pull @ x.mT, pull, x), wanted, strict=True) if keep]
+        return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(dtype)
+
+    def boltzmann_form(self) -> BoltzmannForm:
+        weight = self.weight.detach()
+        return BoltzmannForm(
+            weight,
+            self.hidden_bias.detach(),
+            self.visible_bias.detach(),
+            pairs=np.empty((0, 2), dtype=np.int64),
+            couplings=weight.new_empty(0),
+            fused=self.fused,
+        )
+
+    def extra_repr(self) -> str:
+        bias = isinstance(self.hidden_bias, nn.Parameter)
+        return f"num_sites={self.num_sites}, num_hidden={self.num_hidden}, bias={bias}"
+
+    def _fields(self, x: Tensor) -> Tensor:
+        """y, as (batch, 2, hidden)."""
+        return x.mT @ self.weight.T + self.hidden_bias.T
+
+    def _conform(self, x: Tensor) -> Tensor:
+        """x in the parameters' precision, after a check of its shape."""
+        if x.shape[1:] != (self.num_sites, 2):
+            raise InputError(
+                f"This RBM takes (batch, {self.num_sites}, 2): unit vectors for {self.num_sites} planar "
+                f"rotors. It was given {tuple(x.shape)}. Build it with the Hamiltonian's number of sites."
+            )
+        return x.to(self.weight.dtype)
