@@ -1,0 +1,5 @@
+"""Stochastic reconfiguration as a torch optimiser, and its linear algebra."""
+
+from torchrotor.optim.sr import SR
+
+__all__ = ["SR"]

@@ -1,0 +1,138 @@
+"""Stochastic reconfiguration with SPRING momentum."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchrotor import defaults
+from torchrotor.checks import require_positive
+from torchrotor.errors import ComputationError, InputError
+from torchrotor.optim import kernel, linear
+from torchrotor.optim.linear import Solution, Space
+
+Precision = Literal["auto", "double"]
+
+# In float32, OᵀO comes out wrong by about 1e-8 of its trace. Momentum carries that error through 1/(1 - μ)
+# steps, and "auto" accepts it while the total stays under 15% of λ.
+_SINGLE_PRECISION_TRACE = 1.5e7
+
+
+class SR(torch.optim.Optimizer):
+    """Imaginary-time evolution, projected on the ansatz: θ ← θ - lr·δ.
+
+    With O the centred Jacobian and ε the centred local energies, both over √N,
+
+        δ = μ δ' + (OᵀO + λ)⁻¹ Oᵀ (ε - μ O δ'),
+
+    where δ' is the last δ. μ = 0 is Sorella's SR, and μ > 0 is SPRING (Goldshlager, Abrahamsen and Lin,
+    arXiv 2401.10190). After a step, each parameter's `grad` holds the energy gradient 2 Oᵀε.
+
+    Args:
+        params: The parameters, as one group. Those that need no gradient are left out.
+        lr: The step in imaginary time, so its unit is 1/energy.
+        diag_shift: λ.
+        momentum: μ, from 0 up to but not including 1.
+        max_step: The cap on lr·‖Oδ‖, the distance by which the state moves. None lifts it.
+        space: Whether to solve a system the size of the "parameters" or of the "samples". δ is the same.
+        precision: That of the solve. "auto" takes float32 while its rounding is negligible beside λ.
+        fused: Whether to use the compiled kernel for small solves on the CPU.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        lr: float,
+        diag_shift: float = defaults.DIAG_SHIFT,
+        momentum: float = defaults.MOMENTUM,
+        max_step: float | None = defaults.MAX_STEP,
+        space: Space = "auto",
+        precision: Precision = "auto",
+        fused: bool = True,
+    ) -> None:
+        if not 0 <= momentum < 1:
+            raise InputError(f"momentum must be at least 0 and below 1, not {momentum!r}.")
+        for name, value, choices in (("space", space, Space), ("precision", precision, Precision)):
+            if value not in get_args(choices):
+                raise InputError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}.")
+        settings = {
+            "lr": require_positive("lr", lr),
+            "diag_shift": require_positive("diag_shift", diag_shift),
+            "momentum": momentum,
+            "max_step": None if max_step is None else require_positive("max_step", max_step),
+            "space": space,
+            "precision": precision,
+            "fused": fused,
+        }
+        super().__init__(params, settings)
+
+    @property
+    def jacobian_dtype(self) -> torch.dtype:
+        """The cheapest precision in which to hand over the Jacobian.
+
+        Even a solve in float64 can take it in float32: that moves O's singular values by far less than √λ.
+        """
+        return torch.float64 if self.param_groups[0]["precision"] == "double" else torch.float32
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise InputError("SR solves for all parameters at once, so it takes a single parameter group.")
+        super().add_param_group(param_group)
+
+    def step(  # type: ignore[override]  # like L-BFGS, it needs more than gradients
+        self, closure: Callable[[], Any] | None = None, *, jacobian: Tensor, local_energy: Tensor
+    ) -> Any:
+        """Take a step from ∂ log ψ / ∂θ, (samples, parameters), and the local energies, (samples,).
+
+        If either is not finite, it raises a ComputationError and changes nothing.
+        """
+        loss = None if closure is None else closure()
+        group = self.param_groups[0]
+        parameters = [parameter for parameter in group["params"] if parameter.requires_grad]
+        sizes = [parameter.numel() for parameter in parameters]
+        if local_energy.ndim != 1 or jacobian.shape != (len(local_energy), sum(sizes)):
+            raise InputError(
+                f"SR needs a Jacobian of shape (samples, {sum(sizes)}) and local energies of shape (samples,), "
+                f"not {tuple(jacobian.shape)} and {tuple(local_energy.shape)}."
+            )
+        if not sum(sizes):
+            return loss
+        with torch.no_grad():
+            state = self.state[group["params"][0]]  # the state is global, so it is kept in one place, as in L-BFGS
+            if "direction" not in state or len(state["direction"]) != sum(sizes):
+                state["direction"] = parameters[0].new_zeros(sum(sizes))
+            # The factors 1/√N go into λ, which saves a pass over O. Energies are counted in units of the
+            # initial 1/lr, so that float32 serves a problem in any units.
+            count, unit = len(local_energy), 1 / self.defaults["lr"]
+            target = (local_energy - local_energy.mean()).div_(unit)
+            prior = state["direction"] * (group["momentum"] / unit)
+            solution = self._solve(jacobian.detach(), target, prior, count * group["diag_shift"], state)
+            if not math.isfinite(solution.distance):
+                finite = local_energy.isfinite().all()
+                raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
+
+            rate, distance = group["lr"], solution.distance * unit / math.sqrt(count)
+            if group["max_step"] is not None and rate * distance > group["max_step"]:
+                rate = group["max_step"] / distance
+            direction, gradient = solution.direction * unit, solution.gradient * (2 * unit / count)
+            for parameter, change, slope in zip(parameters, direction.split(sizes), gradient.split(sizes), strict=True):
+                parameter.sub_(change.view_as(parameter), alpha=rate)
+                parameter.grad = slope.view_as(parameter).to(parameter.dtype)
+            state["direction"].copy_(direction)
+        return loss
+
+    def _solve(self, jacobian: Tensor, target: Tensor, prior: Tensor, shift: float, state: dict[str, Any]) -> Solution:
+        """Solve in float32 if that is allowed and accurate. After it has failed once, stay in float64."""
+        group = self.param_groups[0]
+        if group["precision"] == "auto" and not state.get("needs_double"):
+            small = jacobian.shape[1] <= kernel.MAX_PARAMETERS and linear.in_parameter_space(jacobian, group["space"])
+            solution = None
+            if group["fused"] and jacobian.is_cpu and small:
+                solution = kernel.solve_fused(jacobian, target, prior, shift)
+            solution = solution or linear.solve(jacobian, target, prior, shift, group["space"], torch.float32)
+            if solution.trace <= _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * shift:
+                return solution
+            state["needs_double"] = True
+        return linear.solve(jacobian, target, prior, shift, group["space"], torch.float64)
