@@ -1,0 +1,128 @@
+"""What `train` writes, how it resumes, and how it fails."""
+
+import logging
+import os
+import random
+
+import lightning.pytorch as pl
+import numpy as np
+import pytest
+import torch
+
+from tests.support import chain
+from torchrotor import (
+    ComputationError,
+    InputError,
+    Jastrow,
+    MetropolisSampler,
+    RotorRBM,
+    UnreliableEstimate,
+    lattice,
+    train,
+)
+
+
+def short(ansatz=None, **options):
+    settings = {"sampler": MetropolisSampler(200), "max_steps": 20, "final_samples": 10_000, "progress": False}
+    return train(chain(3), ansatz, **(settings | options))
+
+
+class After(pl.Callback):
+    def __init__(self, step, action):
+        self.step, self.action = step, action
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            self.action(module)
+
+
+def die(_):
+    raise MemoryError
+
+
+def test_the_seed_fixes_the_result():
+    assert short(seed=1).energy == short(seed=1).energy != short(seed=2).energy
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    whole = short(max_steps=130, out=tmp_path / "whole")
+    short(max_steps=50, out=tmp_path / "parts")
+    with pytest.raises(MemoryError):  # rows up to step 100 are logged, but the checkpoint is from step 74
+        short(max_steps=130, out=tmp_path / "parts", resume=True, checkpoint_every=37, callbacks=[After(105, die)])
+    parts = short(max_steps=130, out=tmp_path / "parts", resume=True)
+    assert parts.summary.steps == 130
+    assert parts.energy == whole.energy
+    assert torch.equal(parts.ansatz.weight, whole.ansatz.weight)
+    assert (tmp_path / "parts/metrics.csv").read_text() == (tmp_path / "whole/metrics.csv").read_text()
+
+
+def test_resuming_a_finished_run_measures_it_again(tmp_path):
+    assert short(out=tmp_path).energy == short(out=tmp_path, resume=True).energy
+
+
+def test_a_run_is_not_overwritten(tmp_path):
+    short(out=tmp_path)
+    with pytest.raises(InputError, match="holds a run already"):
+        short(out=tmp_path)
+    with pytest.raises(InputError, match="another ansatz"):
+        short(RotorRBM(3, 2), out=tmp_path, resume=True)
+
+
+def test_a_failed_write_leaves_the_old_checkpoint_whole(tmp_path, monkeypatch):
+    def no_space(_):
+        raise OSError(28, "No space left on device")
+
+    fill_disk = After(15, lambda _: monkeypatch.setattr(os, "fsync", no_space))
+    with pytest.raises(OSError, match="No space"):
+        short(out=tmp_path, checkpoint_every=10, callbacks=[fill_disk])
+    assert torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)["global_step"] == 10
+
+
+def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(tmp_path):
+    poison = After(13, lambda module: module.state.ansatz.weight.data.fill_(torch.nan))
+    with pytest.raises(ComputationError, match=r"after step 13\..*NaN.*checkpoint\.ckpt"):
+        short(out=tmp_path, checkpoint_every=10, callbacks=[poison])
+    saved = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
+    assert saved["global_step"] == 10
+    assert saved["state_dict"]["state.ansatz.weight"].isfinite().all()
+
+
+def test_chains_that_accept_nothing_stop_the_run():
+    ansatz = Jastrow(lattice.chain(3), 1e12)
+    align = After(1, lambda module: module.state.chains.x.copy_(module.state.chains.x[:, :1].clone()))
+    with pytest.raises(ComputationError, match=r"No move is accepted.*sampler\.step_size"):
+        short(ansatz, sampler=MetropolisSampler(200, step_size=3.0), callbacks=[align])
+
+
+def test_too_few_samples_give_a_warning():
+    with pytest.warns(UnreliableEstimate, match="too short"):
+        short(final_samples=200)
+
+
+def test_a_time_limit_ends_training():
+    assert short(max_steps=None, max_seconds=1e-9).summary.steps == 1
+
+
+def test_a_step_that_cannot_fit_is_refused():
+    with pytest.raises(InputError, match=r"GB.*num_samples"):
+        short(RotorRBM(3, 300_000), sampler=MetropolisSampler(1_000_000))
+
+
+def test_no_global_state_changes_and_nothing_is_written(tmp_path, monkeypatch, capfd):
+    def snapshot():
+        generators = (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate())
+        level = logging.getLogger("lightning.pytorch").level
+        return (*generators, level, torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled())
+
+    monkeypatch.chdir(tmp_path)
+    before = snapshot()
+    short()
+    assert snapshot() == before
+    assert not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_progress_bar_shows_energy_and_error(capfd):
+    short(progress=True)
+    assert "20/20" in (shown := capfd.readouterr().err)
+    assert " ± " in shown

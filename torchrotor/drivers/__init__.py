@@ -1,0 +1,1 @@
+"""Methods that put the layers together: variational Monte Carlo in a Lightning loop."""

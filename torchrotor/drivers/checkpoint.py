@@ -1,0 +1,56 @@
+"""The checkpoint of a training run: a Lightning checkpoint of tensors and plain values, with a format version."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrotor.errors import InputError
+from torchrotor.files import atomic_write
+
+FORMAT_VERSION = 1
+
+
+def mark_format(checkpoint: dict[str, Any]) -> None:
+    checkpoint["format_version"] = FORMAT_VERSION
+
+
+def check_format(checkpoint: object, name: str = "The checkpoint") -> None:
+    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{name} was not written by torchrotor: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format {version}, but this release reads up to {FORMAT_VERSION}. Upgrade torchrotor."
+        )
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
+    buffer = io.BytesIO()  # torch.save would turn a full disk into an obscure RuntimeError
+    torch.save(checkpoint, buffer)
+    with atomic_write(path) as stream:
+        stream.write(buffer.getbuffer())
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The checkpoint, on the CPU. Nothing that the file names is imported or run."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, so there is no trained state to load.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive raises almost any type
+        raise InputError(f"{path} is cut short, damaged or no checkpoint. Restore it from a copy.") from error
+    check_format(checkpoint, str(path))
+    return dict(checkpoint)
+
+
+def load_weights(module: torch.nn.Module, checkpoint: dict[str, Any], prefix: str = "") -> None:
+    """Load the checkpoint's parameters and chains, with a clear error if they are those of another set-up."""
+    try:
+        module.load_state_dict({key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items()})
+    except RuntimeError as error:
+        raise InputError(
+            "The checkpoint holds another ansatz or number of chains than the one given: "
+            + " ".join(str(error).split("\n")[1].split())
+        ) from error

@@ -1,0 +1,56 @@
+"""The metrics of a run as one CSV file."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+
+from torchrotor.files import atomic_write
+
+
+class MetricsCSV(Logger):
+    """Appends a row for each logged step. Lightning's CSVLogger would delete the rows from before a resume.
+
+    Rows after `last_step`, which a run wrote between its last checkpoint and its death, are dropped.
+    """
+
+    def __init__(self, path: Path, last_step: int = 0) -> None:
+        super().__init__()
+        self.path = path
+        self.columns: list[str] = []
+        if path.exists():
+            self._rewrite(last_step)
+
+    @property
+    def name(self) -> str:
+        return ""
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """They are in config.yaml and in TensorBoard."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = {"step": step, **metrics}
+        if not row.keys() <= set(self.columns):
+            self._rewrite(math.inf, extra_columns=row)
+        with self.path.open("a", newline="", encoding="utf-8") as stream:
+            csv.DictWriter(stream, self.columns).writerow(row)
+
+    def _rewrite(self, last_step: float, extra_columns: Iterable[str] = ()) -> None:
+        text = self.path.read_text(encoding="utf-8-sig") if self.path.exists() else ""
+        reader = csv.DictReader(text[: text.rfind("\n") + 1].splitlines())  # a killed run may leave half a line
+        rows = [row for row in reader if row.get("step", "").isdigit() and int(row["step"]) <= last_step]
+        self.columns = list(dict.fromkeys(["step", *(reader.fieldnames or ()), *extra_columns]))
+        content = io.StringIO()
+        writer = csv.DictWriter(content, self.columns, extrasaction="ignore")
+        writer.writeheader()
+        writer.writerows(rows)
+        with atomic_write(self.path) as stream:
+            stream.write(content.getvalue().encode())

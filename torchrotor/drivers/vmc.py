@@ -1,0 +1,242 @@
+"""Variational Monte Carlo as a LightningModule."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
+
+from torchrotor import defaults
+from torchrotor.checks import require_count, require_positive
+from torchrotor.drivers.checkpoint import check_format, mark_format
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import ComputationError, InputError
+from torchrotor.optim.linear import Space
+from torchrotor.optim.sr import SR, Precision
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.metropolis import MetropolisSampler
+from torchrotor.sampling.statistics import estimate
+
+_STUCK_AFTER_PROPOSALS = 10_000  # so many rejections in a row are no bad luck, even for a single chain
+
+
+@dataclass(frozen=True)
+class SRSettings:
+    """The arguments of `SR`, and the schedule of its learning rate.
+
+    Args:
+        lr: With None it follows the Hamiltonian's energy scale.
+        decay_steps: The rate at step t is lr / (1 + t / decay_steps). None keeps it constant, as in the paper.
+        scheduler: Replaces that decay by any torch scheduler, built from the optimiser. It is stepped after
+            every training step.
+    """
+
+    lr: float | None = None
+    diag_shift: float = defaults.DIAG_SHIFT
+    momentum: float = defaults.MOMENTUM
+    max_step: float | None = defaults.MAX_STEP
+    space: Space = "auto"
+    precision: Precision = "auto"
+    fused: bool = True
+    decay_steps: float | None = defaults.DECAY_STEPS
+    scheduler: Callable[[SR], LRScheduler] | None = None
+
+    def initial_lr(self, hamiltonian: RotorHamiltonian) -> float:
+        return defaults.RELATIVE_LR / hamiltonian.energy_scale() if self.lr is None else self.lr
+
+    def build(self, state: VariationalState) -> tuple[SR, LRScheduler]:
+        """The optimiser of this state's parameters, and its scheduler."""
+        lr = self.initial_lr(state.hamiltonian)
+        optimizer = SR(
+            state.ansatz.parameters(),
+            lr,
+            self.diag_shift,
+            self.momentum,
+            self.max_step,
+            self.space,
+            self.precision,
+            self.fused,
+        )
+        if self.scheduler is not None:
+            return optimizer, self.scheduler(optimizer)
+        slope = 0.0 if self.decay_steps is None else 1 / require_positive("decay_steps", self.decay_steps)
+        return optimizer, LambdaLR(optimizer, lambda step: 1 / (1 + slope * step))
+
+
+class VMC(pl.LightningModule):
+    """Minimises the energy of `ansatz` under a stock Trainer: `Trainer(max_steps=500).fit(VMC(h, ansatz))`.
+
+    It needs no data. Callbacks can monitor `energy`, `energy_error`, `energy_std`, `acceptance`, `r_hat`,
+    `tau`, `grad_norm`, `step_size`, `lr` and, with a reference, `relative_error`. Loggers get the same.
+
+    Args:
+        hamiltonian, ansatz, sampler, seed: As for `VariationalState`, which is kept as `state`.
+        optimizer: The settings of stochastic reconfiguration.
+        reference_energy: A known ground-state energy, for the metric |E - reference| / |reference|.
+        steps_per_epoch: The length of an epoch, at whose end callbacks such as EarlyStopping act.
+        metrics_every: Steps between refreshes of the metrics, which take a tenth of a small step. They are
+            also refreshed whenever the loggers are written and whenever an epoch ends.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: RotorHamiltonian,
+        ansatz: nn.Module,
+        *,
+        sampler: MetropolisSampler | None = None,
+        optimizer: SRSettings | None = None,
+        seed: int = 0,
+        reference_energy: float | None = None,
+        steps_per_epoch: int = 100,
+        metrics_every: int = 1,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.state = VariationalState(hamiltonian, ansatz, sampler, seed)
+        if not self.state.ansatz.trainable_parameters():
+            raise InputError(
+                "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
+            )
+        if reference_energy is not None:
+            require_positive("The magnitude of reference_energy", abs(reference_energy))
+        self.settings = optimizer or SRSettings()
+        self.reference_energy = reference_energy
+        self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)
+        self.metrics_every = require_count("metrics_every", metrics_every)
+        self._rejected_in_a_row = 0
+        self._hyperparameters_shown = False
+        self.save_hyperparameters(self._describe(seed))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """log ψ."""
+        return self.state.ansatz(x)
+
+    def configure_optimizers(self) -> Any:
+        optimizer, scheduler = self.settings.build(self.state)
+        return [optimizer], [scheduler]
+
+    def train_dataloader(self) -> "_Epoch":
+        return _Epoch(self.steps_per_epoch)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            raise InputError("VMC trains on one device. Pass devices=1 to the Trainer.")
+        self._hyperparameters_shown = False
+
+    @torch.no_grad()
+    def training_step(self, *_: Any) -> None:
+        optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
+        scheduler: Any = self.lr_schedulers()
+        state = self.state
+        samples = state.sample(adapt=True)
+        acceptance = self._checked_acceptance(samples.acceptance)
+        x = samples.x.flatten(0, 1)
+        local_energy = state.ansatz.local_energy(state.hamiltonian, x)
+        lr = optimizer.param_groups[0]["lr"]
+        optimizer.step(jacobian=state.ansatz.jacobian(x, optimizer.jacobian_dtype), local_energy=local_energy)
+        scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
+
+        step, trainer = self.global_step, self.trainer
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]  # set by a connector
+        write = every > 0 and (step % every == 0 or step in (1, trainer.max_steps))
+        if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
+            self._publish(local_energy.view(samples.x.shape[:2]), {"acceptance": acceptance, "lr": lr}, write)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        mark_format(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format(checkpoint)
+
+    def _checked_acceptance(self, by_site: Tensor) -> float:
+        acceptance = float(by_site.mean())
+        if acceptance == 0:
+            proposals = self.state.sampler.num_samples * self.state.sampler.thinning * len(by_site)
+            self._rejected_in_a_row += proposals
+            if self._rejected_in_a_row >= _STUCK_AFTER_PROPOSALS:
+                raise ComputationError(self.state.why_stuck())
+        elif self._rejected_in_a_row:
+            self._rejected_in_a_row = 0
+        return acceptance
+
+    def _publish(self, local_energy: Tensor, extra: dict[str, float], write: bool) -> None:
+        """Hand the metrics to the callbacks, the progress bar and the loggers.
+
+        `self.log` would cost a third of a small step, and cannot show `energy ± error` in a stock progress bar.
+        """
+        energy = estimate(local_energy)
+        gradient = torch.cat([p.grad.flatten() for p in self.state.ansatz.trainable_parameters() if p.grad is not None])
+        metrics = {
+            "energy": energy.mean,
+            "energy_error": energy.error,
+            "energy_std": energy.std,
+            "r_hat": energy.r_hat,
+            "tau": energy.tau,
+            "grad_norm": float(gradient.norm()),
+            "step_size": float(self.state.chains.step_size.mean()),
+            **extra,
+        }
+        if self.reference_energy is not None:
+            metrics["relative_error"] = abs(energy.mean / self.reference_energy - 1)
+        tensors = torch.tensor(list(metrics.values()), dtype=torch.float64)
+        self.trainer.callback_metrics.update(zip(metrics, tensors.unbind(), strict=True))
+        shown: dict[str, Any] = self.trainer.progress_bar_metrics
+        shown.update(energy=energy.interval(), spread=f"{energy.std:.3g}")
+        for logger in self.loggers if write else []:
+            if isinstance(logger, TensorBoardLogger) and not self._hyperparameters_shown:
+                # TensorBoard lists hyperparameters only if they come with the metrics by which to compare runs.
+                logger.log_hyperparams(dict(self.hparams), metrics, step=self.global_step)
+            else:
+                logger.log_metrics(metrics, step=self.global_step)
+            logger.save()
+        self._hyperparameters_shown |= write
+
+    def _describe(self, seed: int) -> dict[str, Any]:
+        """The hyperparameters, as plain values that `torch.load(weights_only=True)` accepts."""
+        hamiltonian, ansatz, sampler = self.state.hamiltonian, self.state.ansatz, self.state.sampler
+        sections: dict[str, dict[str, Any]] = {
+            "hamiltonian": {
+                "num_sites": hamiltonian.num_sites,
+                "num_edges": hamiltonian.graph.num_edges,
+                "mean_h": float(hamiltonian.h.mean()),
+                "mean_beta": float(hamiltonian.beta.mean().nan_to_num()),
+            },
+            "ansatz": {
+                "kind": type(getattr(ansatz, "module", ansatz)).__name__,
+                "num_parameters": sum(parameter.numel() for parameter in ansatz.trainable_parameters()),
+            },
+            "sampler": vars(sampler) | {"num_chains": sampler.shape[1], "rule": type(sampler.rule).__name__},
+            "optimizer": vars(self.settings) | {"lr": self.settings.initial_lr(hamiltonian)},
+            "trainer": {"seed": seed},
+        }
+        return {
+            f"{section}.{key}": value.item() if isinstance(value, np.generic) else value
+            for section, values in sections.items()
+            for key, value in values.items()
+            if key != "scheduler"
+        }
+
+
+class _Epoch:
+    """Stands in for a data loader. Every batch is the same nothing, so it can resume anywhere."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[int]:
+        return repeat(0, self.steps)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass

@@ -1,0 +1,9 @@
+"""The names of what a run folder holds. docs/files.md describes the formats."""
+
+CONFIG = "config.yaml"
+RESULT = "result.json"
+CHECKPOINT = "checkpoint.ckpt"
+METRICS = "metrics.csv"
+TENSORBOARD = "tensorboard"
+
+ALL = (CONFIG, RESULT, CHECKPOINT, METRICS, TENSORBOARD)
