@@ -1,0 +1,1 @@
+"""The program around the library: configs, run folders and the command line."""

@@ -1,0 +1,76 @@
+"""The `hamiltonian` section of a config as a RotorHamiltonian."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from torchrotor.app import schema
+from torchrotor.errors import InputError
+from torchrotor.problem import Graph, RotorHamiltonian, lattice
+from torchrotor.problem.hamiltonian import edge_weights, vertex_weights
+
+MAX_ROTORS = 1_000_000
+MAX_COMPLETE_ROTORS = 4_000  # 8 million edges
+
+# Each kind's builder, and how many side lengths it takes.
+_GRIDS: dict[str, tuple[Callable[..., Graph], int]] = {
+    "chain": (lattice.chain, 1),
+    "square": (lattice.square, 2),
+    "triangular": (lattice.triangular, 2),
+    "cubic": (lattice.cubic, 3),
+}
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Put the config key in front of an InputError from the library, which knows nothing of configs."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
+    graph = _explicit_graph(section) if section.lattice is None else _lattice(section.lattice)
+    with blame("hamiltonian.edge_weight"):
+        beta = edge_weights(graph, section.edge_weight)
+    for index, edge in enumerate(section.edges or ()):
+        if edge.beta is not None:
+            beta[index] = edge.beta
+    with blame("hamiltonian.vertex_weight"):
+        h = vertex_weights(graph, section.vertex_weight)
+    return RotorHamiltonian(graph, h, beta)
+
+
+def complete_graph(num_sites: int) -> Graph:
+    _limit(num_sites, MAX_COMPLETE_ROTORS)
+    return lattice.complete(num_sites)
+
+
+def _lattice(section: schema.Lattice) -> Graph:
+    build, dimension = _GRIDS.get(section.kind, (complete_graph, 1))
+    sides = section.size if isinstance(section.size, list) else [section.size] * dimension
+    with blame("hamiltonian.lattice.size"):
+        if len(sides) != dimension:
+            raise InputError(
+                f"A {section.kind} lattice has {dimension} side lengths, not {len(sides)}. Give {[4] * dimension}, say."
+            )
+        _limit(math.prod(sides), MAX_ROTORS)
+        if section.kind not in _GRIDS:  # a complete graph has no boundary
+            return build(*sides)
+    with blame("hamiltonian.lattice.periodic"):
+        return build(*sides, periodic=section.periodic)
+
+
+def _explicit_graph(section: schema.Hamiltonian) -> Graph:
+    pairs = [(edge.j, edge.k) for edge in section.edges or ()]
+    num_sites = section.num_rotor or max(0, *map(max, pairs)) + 1
+    with blame("hamiltonian.num_rotor"):
+        _limit(num_sites, MAX_ROTORS)
+    with blame("hamiltonian.edges"):
+        return Graph(num_sites, pairs)
+
+
+def _limit(num_sites: int, most: int) -> None:
+    if num_sites > most:
+        raise InputError(f"{num_sites:,} rotors are more than the limit of {most:,}. Use a smaller graph.")

@@ -1,0 +1,87 @@
+"""Run folders: claiming one, and its config.yaml and result.json."""
+
+import json
+import math
+import shutil
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from torchrotor import __version__, run_files
+from torchrotor.app.config import dump_config, load_config
+from torchrotor.app.schema import Config
+from torchrotor.errors import InputError
+from torchrotor.files import atomic_write
+
+RESULT_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class NewFolder:
+    """Where a run is to go. Nothing is made until `claim`, so bad input leaves no trace."""
+
+    out: Path | None
+    name: str
+    overwrite: bool = False
+
+    def claim(self) -> Path:
+        """Make the folder. Of two runs that ask for the same one at once, only one gets it."""
+        try:
+            folder = self._fresh() if self.out is None else self._named(self.out)
+            (folder / run_files.CONFIG).touch(exist_ok=False)
+        except OSError as error:
+            raise InputError(
+                f"--out: cannot create {error.filename}: {error.strerror}. Choose another folder."
+            ) from None
+        return folder
+
+    def _fresh(self) -> Path:
+        Path("logs").mkdir(exist_ok=True)
+        stem = f"{self.name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        for attempt in count(1):
+            folder = Path("logs", stem if attempt == 1 else f"{stem}-{attempt}")
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+        return folder
+
+    def _named(self, folder: Path) -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        taken = [folder / name for name in run_files.ALL if (folder / name).exists()]
+        if taken and not self.overwrite:
+            raise InputError(
+                f"--out: {folder} already holds {taken[0].name}. Choose another folder, or pass --overwrite to "
+                "replace that run."
+            )
+        for path in taken:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        return folder
+
+
+def config_to_resume(folder: Path, overrides: Mapping[str, str]) -> Config:
+    """The run's own config. Only what leaves the saved state valid may change."""
+    for key in overrides:
+        if not key.startswith("trainer.") or key in ("trainer.seed", "trainer.fused"):
+            raise InputError(f"--{key} cannot change in a resumed run. Start a new run to change it.")
+    if not (folder / run_files.CONFIG).is_file():
+        raise InputError(f"--resume: {folder} is not a run folder: it has no {run_files.CONFIG}.")
+    return load_config(folder / run_files.CONFIG, overrides)
+
+
+def write_config(folder: Path, config: Config) -> None:
+    with atomic_write(folder / run_files.CONFIG) as stream:
+        stream.write(dump_config(config).encode())
+
+
+def write_result(folder: Path, command: str, values: Mapping[str, Any]) -> None:
+    """JSON has no NaN or infinity, so such a number is written as null."""
+    result = {"format_version": RESULT_FORMAT_VERSION, "torchrotor_version": __version__, "command": command}
+    for key, value in values.items():
+        result[key] = None if isinstance(value, float) and not math.isfinite(value) else value
+    with atomic_write(folder / run_files.RESULT) as stream:
+        stream.write(json.dumps(result, indent=2, allow_nan=False).encode() + b"\n")

@@ -1,0 +1,178 @@
+"""The keys of a config file, with their types, ranges and defaults. docs/config.md explains them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
+
+from torchrotor import defaults
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _upper(value: Any) -> Any:
+    return value.strip().upper() if isinstance(value, str) else value
+
+
+# A tag names a branch of a union. The angle brackets let messages leave it out of a key's path.
+_one_or_list = Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<one>")
+_any_case = BeforeValidator(_lower)
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+Integer = Annotated[int, Field(ge=-(2**62), le=2**62), BeforeValidator(_no_truth_value)]
+Natural = Annotated[Integer, Field(ge=0)]
+Count = Annotated[Integer, Field(ge=1)]
+Numbers = Annotated[Annotated[Number, Tag("<one>")] | Annotated[list[Number], Tag("<list>")], _one_or_list]
+Counts = Annotated[Annotated[Count, Tag("<one>")] | Annotated[list[Count], Tag("<list>")], _one_or_list]
+Flags = Annotated[Annotated[bool, Tag("<one>")] | Annotated[list[bool], Tag("<list>")], _one_or_list]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+class Lattice(Section):
+    kind: Annotated[Literal["chain", "square", "cubic", "triangular", "complete"], _any_case]
+    size: Counts
+    periodic: Flags = False
+
+
+class Edge(Section):
+    j: Integer
+    k: Integer
+    beta: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_list(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return value
+        if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+            raise ValueError(f"write an edge as [j, k], [j, k, beta] or {{j: 0, k: 1, beta: 1}}, not {value!r}")
+        return dict(zip(("j", "k", "beta"), value, strict=False))
+
+
+class Hamiltonian(Section):
+    lattice: Lattice | None = None
+    num_rotor: Count | None = None
+    edges: list[Edge] | None = None
+    edge_weight: Numbers = 1.0
+    vertex_weight: Numbers = 1.0
+    manifold: Annotated[Literal["S1"], BeforeValidator(_upper)] = "S1"
+    potential: Annotated[Literal["cosine"], _any_case] = "cosine"
+
+    @model_validator(mode="after")
+    def _one_graph(self) -> "Hamiltonian":
+        explicit = self.edges is not None or self.num_rotor is not None
+        if self.lattice is not None and explicit:
+            raise ValueError("give either `lattice`, or `num_rotor` and `edges`, but not both")
+        if self.lattice is None and not (self.edges or self.num_rotor):
+            raise ValueError("give a graph: `lattice: {kind: chain, size: 4}`, or `num_rotor` and `edges`")
+        return self
+
+
+class RBM(Section):
+    kind: Annotated[Literal["rbm"], _any_case] = "rbm"
+    num_hidden: Count | None = None
+    bias: bool = True
+    init_weight_std: Positive | None = None
+    init_bias_range: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class Jastrow(Section):
+    kind: Annotated[Literal["jastrow"], _any_case]
+    pairs: Annotated[Literal["edges", "all"], _any_case] = "edges"
+    init_weight: Number = 0.0
+
+
+class Product(Section):
+    kind: Annotated[Literal["product"], _any_case]
+    factors: Annotated[list["Ansatz"], Field(min_length=1)]
+
+
+def _ansatz_tag(value: Any) -> str:
+    kind = value.get("kind", "rbm") if isinstance(value, dict) else getattr(value, "kind", "rbm")
+    return f"<{_lower(kind)}>"
+
+
+Ansatz = Annotated[
+    Annotated[RBM, Tag("<rbm>")] | Annotated[Jastrow, Tag("<jastrow>")] | Annotated[Product, Tag("<product>")],
+    Discriminator(_ansatz_tag),
+]
+
+
+class Sampler(Section):
+    num_samples: Annotated[Integer, Field(ge=2)] = defaults.NUM_SAMPLES
+    num_chains: Count | None = None
+    thinning: Count = defaults.THINNING
+    burn_in: Natural = 0
+    warmup: Natural = defaults.WARMUP
+    step_size: Positive | None = None
+    target_acceptance: Annotated[Number, Field(gt=0, lt=1)] = defaults.TARGET_ACCEPTANCE
+
+
+class Optimizer(Section):
+    lr: Positive | None = None
+    decay_steps: Positive | None = defaults.DECAY_STEPS
+    diag_shift: Positive = defaults.DIAG_SHIFT
+    momentum: Annotated[Number, Field(ge=0, lt=1)] = defaults.MOMENTUM
+    max_step: Positive | None = defaults.MAX_STEP
+    space: Annotated[Literal["auto", "parameters", "samples"], _any_case] = "auto"
+    precision: Annotated[Literal["auto", "double"], _any_case] = "auto"
+
+
+class Trainer(Section):
+    max_steps: Natural | None = None
+    max_seconds: Positive | None = None
+    final_samples: Annotated[Integer, Field(ge=2)] | None = None
+    seed: Natural = 0
+    device: str = "auto"
+    fused: bool = True
+    reference_energy: Number | None = None
+    log_every: Count = defaults.LOG_EVERY
+    checkpoint_every: Count = defaults.CHECKPOINT_EVERY
+
+    @field_validator("reference_energy")
+    @classmethod
+    def _not_zero(cls, value: float | None) -> float | None:
+        if value == 0:
+            raise ValueError("an error relative to 0 has no meaning, so leave this key out")
+        return value
+
+
+class Solver(Section):
+    method: Annotated[Literal["auto"], _any_case] = "auto"
+    tol: Positive = 1e-8
+    charge: Integer = 0
+    num_states: Count = 1
+    max_freq: Count | None = None
+
+
+class Evolve(Section):
+    vertex_weight: Numbers | None = None
+    edge_weight: Numbers | None = None
+    t_end: Positive = 1.0
+    num_points: Count = 11
+
+
+class Config(Section):
+    hamiltonian: Hamiltonian
+    ansatz: Ansatz = RBM()
+    sampler: Sampler = Sampler()
+    optimizer: Optimizer = Optimizer()
+    trainer: Trainer = Trainer()
+    solver: Solver = Solver()
+    evolve: Evolve | None = None
