@@ -17,12 +17,12 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Installs the last commit from a wheel and from a git URL, and trains with each outside the checkout.
+# Installs the last commit from a wheel and from a git URL, and runs each outside the checkout.
 check-install: $(VENV)/.installed
 	bash .ci/check-install $(BIN)/python
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/training.py; status=$$?; $(BIN)/python benchmarks/exact.py && exit $$status
 
 # Removes build products and the compiled kernels. Runs in logs/ and the environment stay.
 clean:

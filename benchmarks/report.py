@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+PEAK_UNIT = 1 if sys.platform == "darwin" else 1024  # of ru_maxrss, in bytes
 
 
 class Report:
@@ -51,6 +52,6 @@ def run_program(*words, env=None):
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        peak = usage.ru_maxrss * PEAK_UNIT
         result = json.loads(Path(out, "result.json").read_text())
         return result | {"wall_seconds": time.perf_counter() - started, "peak_bytes": peak}

@@ -8,3 +8,4 @@ ansatz: {kind: rbm, num_hidden: 20, init_weight_std: 0.25, init_bias_range: 1.0}
 sampler: {num_samples: 1000, num_chains: 1, burn_in: 1000, thinning: 5, step_size: 3.5}  # in sweeps of 4 proposals
 optimizer: {lr: 0.01, decay_steps: null, diag_shift: 1.0e-6, momentum: 0, max_step: null}
 trainer: {max_steps: 500, reference_energy: 4.843832750}
+solver: {method: inverse_power, max_freq: 5, warm_start: false}

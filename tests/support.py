@@ -66,9 +66,12 @@ def scipy_levels(hamiltonian, max_freq, charge=0, count=1):
     matrix, charges = kronecker_matrix(hamiltonian, max_freq)
     block = matrix[charges == charge][:, charges == charge]
     if block.shape[0] < 2500:
-        return np.linalg.eigvalsh(block.toarray())[:count]
-    start = np.random.default_rng(0).random(block.shape[0])
-    return np.sort(scipy.sparse.linalg.eigsh(block, count, which="SA", v0=start)[0])
+        vectors = np.linalg.eigh(block.toarray())[1][:, :count]
+    else:
+        start = np.random.default_rng(0).random(block.shape[0])
+        vectors = scipy.sparse.linalg.eigsh(block, count, which="SA", v0=start)[1]
+    # The eigenvalues carry the rounding of the largest entry. Rayleigh quotients carry only their own.
+    return np.sort((vectors * (block @ vectors)).sum(0) / np.square(vectors).sum(0))
 
 
 class BondNetwork(nn.Module):

@@ -13,7 +13,8 @@ MAY_IMPORT = {
     "ansatz": {"simd", "problem"},
     "sampling": {"problem", "ansatz"},
     "optim": {"simd"},
-    "drivers": {"simd", "problem", "ansatz", "sampling", "optim", "lightning"},
+    "exact": {"simd", "problem"},
+    "drivers": {"exact", "simd", "problem", "ansatz", "sampling", "optim", "lightning"},
 }
 
 

@@ -10,11 +10,13 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorRBM", "jastrow_chain_energy"),
-    "torchrotor.app.training": ("load_state",),
+    "torchrotor.app.states": ("load_state",),
+    "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
     "torchrotor.drivers.training": ("train",),
     "torchrotor.drivers.vmc": ("SRSettings", "VMC"),
     "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
+    "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "solve"),
     "torchrotor.optim": ("SR",),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "lattice"),
     "torchrotor.sampling": ("Estimate", "MetropolisSampler", "SingleRotorRule", "estimate"),
@@ -24,11 +26,13 @@ __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
     from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorRBM, jastrow_chain_energy
-    from torchrotor.app.training import load_state
+    from torchrotor.app.states import load_state
+    from torchrotor.drivers.overlap import fidelity
     from torchrotor.drivers.state import VariationalState
     from torchrotor.drivers.training import train
     from torchrotor.drivers.vmc import VMC, SRSettings
     from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
+    from torchrotor.exact import FourierState, NotConverged, Solution, solve
     from torchrotor.optim import SR
     from torchrotor.problem import Graph, RotorHamiltonian, lattice
     from torchrotor.sampling import Estimate, MetropolisSampler, SingleRotorRule, estimate

@@ -1,4 +1,4 @@
-"""Every tuned default, for the library and the config schema alike. All are free of units."""
+"""Every tuned default, for the library and the config schema alike."""
 
 # Sampler
 NUM_SAMPLES = 1000
@@ -19,3 +19,12 @@ LOG_EVERY = 10
 CHECKPOINT_EVERY = 500
 FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread
 FINAL_DRAWS = 100  # per chain at least, so that τ and R̂ can be told
+
+# Exact solvers
+TOL = 1e-8  # absolute, in energy
+PAPER_TOL = 1e-15
+MAX_ITERATIONS = 5000
+MAX_CG_ITERATIONS = 1000
+GRID_POINTS = 32
+MAX_BOND_DIMENSION = 512
+FIDELITY_SAMPLES = 10_000

@@ -6,10 +6,12 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torchrotor import __version__
+from torchrotor.app.environment import launched_by_mpi, launched_by_torchrun
 from torchrotor.errors import ComputationError, InputError
 
 _OVERRIDES = (
@@ -41,6 +43,8 @@ def _train(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     from torchrotor.app import runs
     from torchrotor.app.config import load_config
 
+    if _one_of_several_ranks():
+        raise InputError("train runs in one process. Start it without torchrun or mpiexec.")
     if arguments.resume is None:
         if arguments.config is None:
             raise InputError("Give a config file, as in `torchrotor train configs/chain7.yaml`, or --resume RUN_DIR.")
@@ -55,6 +59,25 @@ def _train(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
         from torchrotor.app.training import run_training
 
     run_training(config, folder, progress=not arguments.quiet)
+
+
+def _solve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    from torchrotor.app import runs
+    from torchrotor.app.config import load_config
+
+    read = cache(lambda: load_config(arguments.config, overrides))
+    if not _one_of_several_ranks():
+        read()  # a mistake then shows before the imports
+
+    with _without_collector():
+        from torchrotor.app.solving import run_solve
+
+    folder = runs.NewFolder(arguments.out, arguments.config.stem, arguments.overwrite)
+    run_solve(read, folder, arguments.compare, progress=not arguments.quiet)
+
+
+def _one_of_several_ranks() -> bool:
+    return launched_by_torchrun() or launched_by_mpi()
 
 
 @contextmanager
@@ -89,6 +112,9 @@ def _parser() -> argparse.ArgumentParser:
     train = add("train", "Find the ground state by variational Monte Carlo.", _train)
     train.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a YAML or JSON file")
     train.add_argument("--resume", type=Path, metavar="RUN_DIR", help="go on from this run's checkpoint")
+    solve = add("solve", "Find reference energies without sampling, also under torchrun or mpiexec.", _solve)
+    solve.add_argument("config", type=Path, metavar="CONFIG", help="a YAML or JSON file")
+    solve.add_argument("--compare", type=Path, metavar="RUN_DIR", help="also report the fidelity with this trained run")
     return parser
 
 

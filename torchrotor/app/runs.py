@@ -2,10 +2,12 @@
 
 import json
 import math
+import os
 import shutil
 import time
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -27,16 +29,41 @@ class NewFolder:
     name: str
     overwrite: bool = False
 
+    def check(self) -> None:
+        """Raise now the InputError that `claim` would raise."""
+        folder = self.out or Path("logs")
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+            raise InputError(f"--out: cannot create {folder}: {nearest} is no writable folder. Choose another.")
+        if self._taken() and not self.overwrite:
+            raise InputError(
+                f"--out: {folder} already holds {self._taken()[0].name}. Choose another folder, or pass "
+                "--overwrite to replace that run."
+            )
+
     def claim(self) -> Path:
         """Make the folder. Of two runs that ask for the same one at once, only one gets it."""
+        self.check()
         try:
-            folder = self._fresh() if self.out is None else self._named(self.out)
+            folder = self.out or self._fresh()
+            folder.mkdir(parents=True, exist_ok=True)
+            for path in self._taken() if self.overwrite else ():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
             (folder / run_files.CONFIG).touch(exist_ok=False)
         except OSError as error:
-            raise InputError(
-                f"--out: cannot create {error.filename}: {error.strerror}. Choose another folder."
-            ) from None
+            raise InputError(f"--out: cannot create {error.filename}: {error.strerror}. Choose another.") from None
         return folder
+
+    def claim_or_fresh(self) -> Path:
+        """For a finished computation, whose result must not be lost if another run has taken the folder meanwhile."""
+        try:
+            return self.claim()
+        except InputError as error:
+            warnings.warn(f"{error} The result goes to a new folder.", stacklevel=2)
+            return replace(self, out=None).claim()
+
+    def _taken(self) -> list[Path]:
+        return [self.out / name for name in run_files.ALL if (self.out / name).exists()] if self.out else []
 
     def _fresh(self) -> Path:
         Path("logs").mkdir(exist_ok=True)
@@ -48,18 +75,6 @@ class NewFolder:
             except FileExistsError:
                 continue
             break
-        return folder
-
-    def _named(self, folder: Path) -> Path:
-        folder.mkdir(parents=True, exist_ok=True)
-        taken = [folder / name for name in run_files.ALL if (folder / name).exists()]
-        if taken and not self.overwrite:
-            raise InputError(
-                f"--out: {folder} already holds {taken[0].name}. Choose another folder, or pass --overwrite to "
-                "replace that run."
-            )
-        for path in taken:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
         return folder
 
 

@@ -154,11 +154,22 @@ class Trainer(Section):
 
 
 class Solver(Section):
-    method: Annotated[Literal["auto"], _any_case] = "auto"
-    tol: Positive = 1e-8
+    method: Annotated[Literal["auto", "inverse_power", "finite_difference", "dmrg"], _any_case] = "auto"
+    tol: Positive | None = None
     charge: Integer = 0
     num_states: Count = 1
+    charge_gap: bool = False
     max_freq: Count | None = None
+    grid_points: Annotated[Integer, Field(ge=5)] = defaults.GRID_POINTS
+    order: Literal[2, 4] = 4
+    cg_tol: Positive = defaults.PAPER_TOL
+    max_cg_iterations: Count = defaults.MAX_CG_ITERATIONS
+    warm_start: bool = True
+    max_bond_dimension: Annotated[Integer, Field(ge=2)] = defaults.MAX_BOND_DIMENSION
+    max_iterations: Count = defaults.MAX_ITERATIONS
+    max_seconds: Positive | None = None
+    max_memory_gb: Positive | None = None
+    save_state: bool = True
 
 
 class Evolve(Section):

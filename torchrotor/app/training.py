@@ -1,35 +1,33 @@
-"""The `train` command, and reloading what it saved."""
+"""The `train` command."""
 
 from pathlib import Path
 
 import torch
 
 from torchrotor import defaults, run_files
-from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorRBM
+from torchrotor.ansatz import Product, RotorRBM
 from torchrotor.app import runs, schema
-from torchrotor.app.config import load_config
-from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
+from torchrotor.app.problem import blame, build_hamiltonian
+from torchrotor.app.states import build_ansatz, build_sampler
 from torchrotor.devices import resolve_device
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training import require_step_memory, train
 from torchrotor.drivers.vmc import SRSettings
-from torchrotor.problem import Graph
-from torchrotor.sampling import MetropolisSampler, SingleRotorRule
 
 
 def run_training(config: schema.Config, folder: runs.NewFolder | Path, *, progress: bool) -> None:
     """Train into a new folder, or go on in an existing one, and write and print the result."""
     options = config.trainer
     hamiltonian = build_hamiltonian(config.hamiltonian)
-    sampler = _sampler(config.sampler)
+    sampler = build_sampler(config.sampler)
     optimizer = SRSettings(**config.optimizer.model_dump(), fused=options.fused)
     with blame("trainer.device"):
         device = resolve_device(options.device)
     with blame("ansatz"), torch.device("meta"):  # its size, without its memory
-        outline = _ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
+        outline = build_ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
     require_step_memory(hamiltonian, outline, sampler, optimizer, device)
-    ansatz = _ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
+    ansatz = build_ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
 
     unlimited = options.max_steps is None and options.max_seconds is None
     resolved = {
@@ -57,36 +55,6 @@ def run_training(config: schema.Config, folder: runs.NewFolder | Path, *, progre
         **options.model_dump(exclude={"device", "fused"}),
     )
     _report(state, options.reference_energy, out)
-
-
-def load_state(folder: str | Path) -> VariationalState:
-    """The state that `torchrotor train` left in a run folder, with its chains, on the CPU."""
-    saved = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT))
-    config = load_config(Path(folder, run_files.CONFIG))
-    hamiltonian = build_hamiltonian(config.hamiltonian)
-    ansatz = _ansatz(config.ansatz, hamiltonian.graph, config.trainer.seed, config.trainer.fused)
-    state = VariationalState(hamiltonian, ansatz, _sampler(config.sampler))
-    checkpoint.load_weights(state, saved, prefix="state.")
-    return state
-
-
-def _sampler(section: schema.Sampler) -> MetropolisSampler:
-    rule = SingleRotorRule(section.target_acceptance)
-    return MetropolisSampler(**section.model_dump(exclude={"target_acceptance"}), rule=rule)
-
-
-def _ansatz(section: schema.Ansatz, graph: Graph, seed: int, fused: bool) -> Ansatz:
-    match section:
-        case schema.RBM():
-            return RotorRBM(graph.num_sites, **section.model_dump(exclude={"kind"}), seed=seed, fused=fused)
-        case schema.Jastrow():
-            pairs = graph if section.pairs == "edges" else complete_graph(graph.num_sites)
-            return Jastrow(pairs, section.init_weight, fused=fused)
-        case schema.Product():  # equal factors that also start equal would stay equal
-            seeds = [(1009 * seed + index + 1) % 2**62 for index in range(len(section.factors))]
-            return Product(
-                *(_ansatz(part, graph, own, fused) for part, own in zip(section.factors, seeds, strict=True))
-            )
 
 
 def _resolved(section: schema.Ansatz, ansatz: torch.nn.Module) -> schema.Ansatz:

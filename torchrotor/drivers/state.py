@@ -1,6 +1,8 @@
 """A wavefunction together with its Hamiltonian and its Markov chains."""
 
+import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,22 +73,22 @@ class VariationalState(nn.Module):
             return self._energy[0]
         return self.measure_energy()
 
-    def measure_energy(self, num_samples: int | None = None) -> Estimate:
-        """The mean local energy over at least `num_samples` fresh samples, drawn a batch at a time.
-
-        The chains are warmed up to the present parameters first, and then run with a fixed step size.
-        It warns if the error bar cannot be trusted.
-        """
+    def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
+        """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
         sampler = replace(self.sampler, burn_in=0)
-        draws, chains = sampler.shape
+        sampler.warm_up(self.ansatz, self.chains)
+        for _ in range(0, num_samples, math.prod(sampler.shape)):
+            yield sampler.sample(self.ansatz, self.chains, adapt=False)
+
+    def measure_energy(self, num_samples: int | None = None) -> Estimate:
+        """The mean local energy over `fresh_samples`. It warns if the error bar cannot be trusted."""
+        draws, chains = self.sampler.shape
         if num_samples is None:
             num_samples = max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * chains)
         batches = -(-require_count("num_samples", num_samples, minimum=2) // (draws * chains))
-        sampler.warm_up(self.ansatz, self.chains)
         values = self.chains.x.new_empty(batches, draws, chains)
         accepted = torch.zeros_like(self.chains.step_size)
-        for batch in values:
-            samples = sampler.sample(self.ansatz, self.chains, adapt=False)
+        for batch, samples in zip(values, self.fresh_samples(num_samples), strict=True):
             batch.copy_(self.local_energy(samples.x))
             accepted += samples.acceptance
         if not values.isfinite().all():

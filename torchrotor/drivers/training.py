@@ -2,7 +2,6 @@
 
 import logging
 import math
-import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -31,7 +30,7 @@ from torchrotor.memory import require_memory
 from torchrotor.optim.sr import SR
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler
-from torchrotor.simd.launch import on_first_compile
+from torchrotor.simd.launch import announcing_compilation
 
 
 def train(
@@ -153,8 +152,7 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
 def _load_kernels(module: VMC, announce: bool) -> float:
     """Run each kernel once, on spare chains, so that compiling does not eat into the time limit."""
     started, state = time.perf_counter(), module.state
-    note = "Compiling the CPU kernels. This happens once: later runs load them from the cache."
-    with on_first_compile(lambda: announce and print(note, file=sys.stderr)):
+    with announcing_compilation(announce):
         sampler = replace(state.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
         spare = VariationalState(state.hamiltonian, state.ansatz, sampler)
         x = spare.sample().x[0]

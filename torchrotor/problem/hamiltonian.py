@@ -55,14 +55,17 @@ class RotorHamiltonian(nn.Module):
         weights = self.h.to(gradient.dtype).repeat_interleave(gradient.shape[-1])
         return -0.5 * (laplacian + gradient.flatten(1).square() @ weights)
 
+    def stiffness(self) -> Tensor:
+        """Σ_j |β_ij| for each site i."""
+        return torch.zeros_like(self.h).index_add(0, self.edges.flatten(), self.beta.abs().repeat_interleave(2))
+
     def energy_scale(self) -> float:
         """About the energy of the stiffest one-particle excitation. It scales as h and β do.
 
         A free rotor costs h. A stiff one oscillates in the wells of its neighbours with a frequency of at
         most 2 √(h Σ_j |β_ij|). The scale joins the two limits in quadrature.
         """
-        stiffness = torch.zeros_like(self.h).index_add(0, self.edges.flatten(), self.beta.abs().repeat_interleave(2))
-        scale = float(torch.hypot(self.h, 2 * self.h.sqrt() * stiffness.sqrt()).max())
+        scale = float(torch.hypot(self.h, 2 * self.h.sqrt() * self.stiffness().sqrt()).max())
         return scale or 1.0  # lone pinned rotors: H = 0
 
     def extra_repr(self) -> str:

@@ -1,5 +1,6 @@
 """Compiling kernels, and handing them tensors and threads."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,14 +13,25 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[np.floating]
+Function = Callable[..., Any]
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile a function whose `prange` runs on threads, and cache it if any cache folder is writable."""
+def kernel(function: Function) -> Function:
+    """Compile a function whose `prange` runs on threads."""
+    return _cached(function, parallel=True)
+
+
+def serial_kernel(function: Function) -> Function:
+    """Compile a function that Python threads can run side by side."""
+    return _cached(function, parallel=False)
+
+
+def _cached(function: Function, parallel: bool) -> Function:
+    options = {"parallel": parallel, "nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(function, parallel=True, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return numba.njit(function, parallel=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(function, **options)
 
 
 def kernel_part(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,16 +65,16 @@ def torch_threads() -> Iterator[None]:
 
 
 @contextmanager
-def on_first_compile(announce: Callable[[], object]) -> Iterator[None]:
-    """Call `announce` once if a kernel inside the block is not in the cache and must be compiled."""
+def announcing_compilation(enabled: bool) -> Iterator[None]:
+    """Say so once, on standard error, if a kernel inside the block is not in the cache and must be compiled."""
 
     class Listener(event.Listener):
-        announced = False
+        announced = not enabled
 
         def on_start(self, _: object) -> None:
             if not self.announced:
                 self.announced = True
-                announce()
+                print("Compiling the CPU kernels. Later runs load them from the cache.", file=sys.stderr)
 
         def on_end(self, _: object) -> None:
             pass

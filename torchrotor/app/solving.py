@@ -1,0 +1,92 @@
+"""The `solve` command."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torchrotor import run_files
+from torchrotor.app import runs, schema
+from torchrotor.app.launch import process_group
+from torchrotor.app.problem import blame, build_hamiltonian
+from torchrotor.app.states import load_state
+from torchrotor.drivers.overlap import fidelity
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import InputError
+from torchrotor.exact import NotConverged, Solution, solve
+from torchrotor.exact.ranks import Ranks
+from torchrotor.exact.solver import default_tol
+from torchrotor.problem import RotorHamiltonian
+from torchrotor.sampling import Estimate
+
+
+def run_solve(
+    read: Callable[[], schema.Config], folder: runs.NewFolder, compare: Path | None, *, progress: bool
+) -> None:
+    """Solve on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
+    with process_group() as group:
+        ranks = Ranks(group)
+        try:
+            _solve(ranks.from_root(read), folder, compare, ranks, progress)
+        except (InputError, NotConverged) as error:  # all ranks raise these together
+            ranks.wait()
+            if ranks.rank:
+                raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+            raise
+
+
+def _solve(config: schema.Config, folder: runs.NewFolder, compare: Path | None, ranks: Ranks, progress: bool) -> None:
+    hamiltonian, options = build_hamiltonian(config.hamiltonian), config.solver
+    options = options.model_copy(update={"tol": options.tol or default_tol(options.method)})
+    ranks.from_root(folder.check)
+    with blame("--compare"):
+        trained = None if compare is None else _trained_state(compare, hamiltonian, options)
+    try:
+        solution = solve(
+            hamiltonian, **options.model_dump(exclude={"save_state"}), group=ranks.group, progress=progress
+        )
+    except NotConverged as stopped:
+        solution = stopped.solution
+
+    out = ranks.from_root(folder.claim_or_fresh)
+    if ranks.rank == 0:
+        runs.write_config(out, config.model_copy(update={"solver": options}))
+    overlap = fidelity(trained, solution.state) if trained and solution.state and not solution.failure else None
+    if ranks.rank == 0:
+        _report(solution, overlap, options, ranks, out)
+    if solution.state is not None and options.save_state:
+        solution.state.save(out / run_files.STATE)
+    if solution.failure is not None:
+        raise NotConverged(solution)
+
+
+def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.Solver) -> VariationalState:
+    if options.method not in ("auto", "inverse_power") or options.charge:
+        raise InputError("A fidelity needs the ground state in a Fourier basis: use solver.method auto and charge 0.")
+    state = load_state(folder)
+    if state.hamiltonian.num_sites != hamiltonian.num_sites:
+        raise InputError(f"That run has {state.hamiltonian.num_sites} rotors, and this config {hamiltonian.num_sites}.")
+    return state
+
+
+def _report(solution: Solution, overlap: Estimate | None, options: schema.Solver, ranks: Ranks, out: Path) -> None:
+    plain = ("energy", "energies", "residual", "truncation_error", "basis_size", "seconds", "compile_seconds")
+    result: dict[str, Any] = {key: getattr(solution, key) for key in plain}
+    result |= {"converged": solution.failure is None, "method": options.method, "charge": options.charge}
+    result |= {"num_ranks": ranks.size, **solution.details}
+    lines = [f"energy     {solution}"]
+    if len(solution.energies) > 1:
+        lines.append("levels     " + "  ".join(f"{energy:.12g}" for energy in solution.energies))
+    if solution.charge_gap is not None:
+        result["charge_gap"] = solution.charge_gap
+        lines.append(f"charge gap {solution.charge_gap:.12g}")
+    if overlap is not None:
+        result |= {"fidelity": overlap.mean, "fidelity_error": overlap.error}
+        lines.append(f"fidelity   {overlap.interval()}")
+    result |= {"bond_cosines": solution.bond_cosines, "correlations": solution.correlations.tolist()}
+    runs.write_result(out, "solve", result)
+    verb = "solved " if solution.failure is None else "stopped"
+    lines += [
+        f"{verb}    after {solution.seconds:.2f} s" + f" on {ranks.size} ranks" * (ranks.size > 1),
+        f"saved in   {out}",
+    ]
+    print("\n".join(lines), flush=True)

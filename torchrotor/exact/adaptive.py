@@ -1,0 +1,185 @@
+"""The default method: a basis of one charge sector, chosen by weight and grown until the energies converge."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrotor.errors import InputError
+from torchrotor.exact import frontier
+from torchrotor.exact.fourier import FourierModel
+from torchrotor.exact.lobpcg import Eigenpairs, lobpcg
+from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.operator import SparseOperator, bytes_per_state
+from torchrotor.exact.partition import Basis, even_cuts
+from torchrotor.exact.seed import seed_levels
+from torchrotor.exact.solution import Request, Solution
+from torchrotor.exact.truncation import History
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+_REDUCTION = 50  # of the error, at which a round aims
+_MOST_GROWTH = 4  # new states in a round, for each old one
+_FORECAST_FROM = 100_000  # states; a smaller basis says too little about the final one
+ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the model's magnitude
+
+
+class Growth(NamedTuple):
+    basis: Basis
+    pairs: Eigenpairs
+    truncation_error: float
+    iterations: list[int]
+    failure: str | None
+
+
+def solve_adaptive(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
+    model = FourierModel(hamiltonian, request.charge)
+    growth = grow(model, request, monitor, lambda _: request.tol)
+    return fourier_solution(
+        model,
+        growth.basis,
+        growth.pairs,
+        request,
+        growth.truncation_error,
+        growth.failure,
+        {"iterations": growth.iterations},
+    )
+
+
+def fourier_solution(
+    model: FourierModel,
+    basis: Basis,
+    pairs: Eigenpairs,
+    request: Request,
+    error: float,
+    failure: str | None,
+    details: dict[str, object],
+) -> Solution:
+    """The Solution with the wanted levels, and without the guards."""
+    order = pairs.energies.argsort()[: request.num_states]
+    vectors = pairs.vectors[order]
+    residual = float(pairs.residuals[order].max())
+    state = model.state(basis, vectors)
+    return Solution(
+        pairs.energies[order].tolist(),
+        residual,
+        error,
+        basis.size,
+        model.correlations(basis, vectors[0]),
+        state,
+        details,
+        failure,
+    )
+
+
+def distance_from_exact(hamiltonian: RotorHamiltonian, energies: Tensor, request: Request, monitor: Monitor) -> float:
+    """The error of energies from a fixed basis or grid, measured against an adaptive solve ten times as accurate."""
+
+    def distance(reference: Tensor) -> float:
+        return float((energies - reference[: len(energies)]).abs().max())
+
+    try:
+        model = FourierModel(hamiltonian, request.charge)
+        growth = grow(model, request, monitor, lambda found: max(distance(found) / 10, request.tol), polish=False)
+    except InputError:  # the reference cannot fit
+        return math.inf
+    return distance(growth.pairs.energies) + growth.truncation_error
+
+
+def stopped_because(request: Request, monitor: Monitor) -> str:
+    """Why an iteration gave up, and what to change."""
+    if monitor.out_of_time():
+        return f"It reached solver.max_seconds = {monitor.max_seconds:g}."
+    return (
+        f"The residual was too large after solver.max_iterations = {request.max_iterations}. Raise that, or solver.tol."
+    )
+
+
+def level_tolerances(energies: Tensor, wanted: int, tol: float) -> Tensor:
+    """`tol` for the wanted levels. A guard only has to stay clear of the last of them."""
+    return (0.02 * (energies - energies[wanted - 1])).clamp(min=tol)
+
+
+def converge(
+    model: FourierModel, operator: SparseOperator, guess: Tensor, residuals: Tensor, request: Request, monitor: Monitor
+) -> Eigenpairs:
+    """The levels to these residuals, or to the least that rounding allows."""
+    residuals = residuals.clamp(min=20 * ROUNDING * model.magnitude)
+    return lobpcg(operator, guess, residuals, model.scale, request.max_iterations, monitor)
+
+
+def grow(
+    model: FourierModel,
+    request: Request,
+    monitor: Monitor,
+    tolerance: Callable[[Tensor], float],
+    *,
+    polish: bool = True,
+) -> Growth:
+    """Solve, survey the frontier and take in its heaviest states, until the error is within tolerance(energies).
+
+    With `polish`, the residuals of the wanted levels end within that tolerance too.
+    """
+    ranks, wanted, rounding = monitor.ranks, request.num_states, ROUNDING * model.magnitude
+    keys, vectors = ranks.from_root(lambda: seed_levels(model, wanted))
+    mine = slice(*even_cuts(len(keys), ranks.size)[ranks.rank : ranks.rank + 2])
+    basis, vectors = Basis(keys[mine], ranks), vectors[:, mine]
+    history, iterations = History(model.num_sites, rounding), []
+    aims = torch.full((len(vectors),), model.scale, dtype=torch.float64)  # the error that this round should leave
+    floor = 1e-3 * rounding  # lighter states are not worth keeping as candidates
+    while True:
+        operator = model.operator(basis)
+        pairs = converge(model, operator, vectors, _residuals_for(aims, model), request, monitor)
+        del vectors
+        iterations.append(pairs.iterations)
+        tol = max(tolerance(pairs.energies), 4 * rounding)
+        tolerances = level_tolerances(pairs.energies, wanted, tol)
+        importance = (max(float(aims[0]), tol) / tolerances).clamp(max=1)
+        outside = frontier.survey(model, basis, pairs.energies, pairs.vectors, importance, floor)
+        errors = history.errors(basis.size, pairs.energies[:wanted], outside.gains)
+        error = float(errors[:wanted].max())
+        monitor.report(f"{basis.size:,} states: energy {pairs.energies[0]:.12g}, truncation error {error:.1e}")
+
+        done = pairs.converged and bool((errors <= tolerances).all())
+        if done and polish:
+            del outside
+            residuals = _residuals_for(tolerances, model)
+            residuals[:wanted].clamp_(max=tol)
+            pairs = converge(model, operator, pairs.vectors, residuals, request, monitor)
+            iterations.append(pairs.iterations)
+        if not pairs.converged:
+            error += float(pairs.residuals[:wanted].max())
+        if done or not pairs.converged or monitor.out_of_time():
+            failure = None if done and pairs.converged else stopped_because(request, monitor)
+            return Growth(basis, pairs, error, iterations, failure)
+
+        cost = bytes_per_state(ranks.total(len(operator.matrix.values())) / basis.size + 1, len(aims))
+        del operator
+        if basis.size >= _FORECAST_FROM:
+            history.refuse_if_hopeless(tol, cost, monitor.memory)
+        reduction = min(_REDUCTION, 2 * float((errors / tolerances).max()))
+        total, room = float(importance @ outside.gains), int(monitor.memory / cost) - basis.size
+        most = min(_MOST_GROWTH * basis.size, int(0.8 * room))
+        chosen = frontier.choose(outside, floor, total * (1 - 1 / reduction), most, ranks)
+        count, gain = ranks.sum(torch.stack([chosen.sum(), outside.weights[chosen].sum()])).tolist()
+        if outside.blocked > total / 2:
+            failure = f"It needs |ω| > {model.codec.reach}, the most that so many rotors allow. Raise solver.tol."
+            return Growth(basis, pairs, error, iterations, failure)
+        if count > room or room < basis.size // 5:
+            failure = f"A larger basis does not fit in {monitor.memory / 1e9:.3g} GB. Raise solver.tol."
+            return Growth(basis, pairs, error, iterations, failure)
+
+        aims = torch.maximum(outside.gains / reduction, 0.1 * tolerances)
+        floor = (0.002 * gain / count if count else 0.01 * floor) / reduction
+        basis, vectors = frontier.extended(basis, pairs.vectors, outside, chosen)
+        del outside, pairs, chosen
+
+
+def _residuals_for(errors: Tensor, model: FourierModel) -> Tensor:
+    """Residuals that leave the energies 2% of these errors, since an energy is off by residual²/gap.
+
+    The gap is taken as h/n, the cost of turning all rotors together, which is as a rule the softest motion.
+    """
+    gap = float(model.h[model.h > 0].min()) / model.num_sites if model.h.any() else model.scale
+    return (0.02 * gap * errors).sqrt()

@@ -1,0 +1,83 @@
+"""The Hamiltonian in the basis exp(iω·θ), equation 19 of Stokes et al., arXiv 2107.07105.
+
+    (Hc)(ω) = (½ Σ h_i ω_i² + 2 Σ β_ij) c(ω) - Σ β_ij [c(ω + e_i - e_j) + c(ω - e_i + e_j)]
+
+It conserves the charge Σ ω_i. The ground state is positive, so it has charge 0 for either sign of β.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor.errors import InputError
+from torchrotor.exact import kernels
+from torchrotor.exact.keys import Codec
+from torchrotor.exact.operator import SparseOperator
+from torchrotor.exact.partition import KEY_BITS, Basis, Halo
+from torchrotor.exact.state import FourierState
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+MAX_ROTORS = KEY_BITS // 3 + 1  # three bits for each rotor but the last
+
+
+class FourierModel:
+    """H on the frequencies of one charge sector, or with `charge=None` on all of them."""
+
+    def __init__(self, hamiltonian: RotorHamiltonian, charge: int | None) -> None:
+        n = self.num_sites = hamiltonian.num_sites
+        if n > MAX_ROTORS:
+            raise InputError(
+                f"The Fourier basis holds up to {MAX_ROTORS} rotors, and this graph has {n}: even |ω| ≤ 1 gives "
+                f"about 1e{(n - 1) * np.log10(3):.0f} states. Use solver.method dmrg for a chain or strip, or train."
+            )
+        self.charge = charge
+        self.h, beta = hamiltonian.h.cpu().double(), hamiltonian.beta.cpu().double()
+        self.codec = Codec(cheapest_frequencies(self.h, charge or 0), fixed_sum=charge is not None)
+        ends = self.codec.strides[hamiltonian.edges.cpu()[beta != 0]]
+        self.shifts = torch.cat([ends[:, 0] - ends[:, 1], ends[:, 1] - ends[:, 0]])
+        self.values = -beta[beta != 0].repeat(2)
+        self.constant = 2 * float(beta.sum())
+        self.scale = hamiltonian.energy_scale()
+        self.magnitude = self.scale + 4 * float(beta.abs().sum()) + float(self.h @ self.codec.centre.double() ** 2)
+        """The size of the terms that add up to a low energy, which sets the level of rounding."""
+
+    def diagonal(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """H's diagonal at these keys, and whether the codec can also hold all their neighbours."""
+        codec = self.codec
+        kinetic, reach = kernels.kinetic_energies(
+            keys.numpy(), codec.bits, codec.centre.numpy(), self.h.numpy(), codec.num_fields
+        )
+        return torch.from_numpy(kinetic + self.constant), torch.from_numpy(reach <= codec.reach)
+
+    def operator(self, basis: Basis) -> SparseOperator:
+        return SparseOperator(basis, self.diagonal(basis.keys)[0], self.shifts, self.values)
+
+    def state(self, basis: Basis, vectors: Tensor) -> FourierState:
+        """The vectors as wavefunctions. The sign makes the ground state positive."""
+        origin = self.codec.encode(self.codec.centre)
+        sign = 1 - 2 * (basis.ranks.sum(vectors[:, basis.keys == origin].sum(1)) < 0).double()
+        return FourierState(self.codec.decode(basis.keys), sign[:, None] * vectors, basis.ranks)
+
+    def correlations(self, basis: Basis, vector: Tensor) -> Tensor:
+        """⟨cos(θ_i - θ_j)⟩ = Σ_ω c(ω) c(ω + e_i - e_j), (sites, sites)."""
+        i, j = torch.triu_indices(self.num_sites, self.num_sites, offset=1)
+        shifts = self.codec.strides[i] - self.codec.strides[j]
+        halo = Halo(basis, -shifts)
+        rows, left, others = (
+            basis.keys.numpy(),
+            vector.numpy(),
+            (halo.keys.numpy(), halo.extend(vector).numpy(), shifts.numpy()),
+        )
+        parts = kernels.in_pieces(len(rows), lambda a, b: kernels.shifted_overlaps(rows[a:b], left[a:b], *others))
+        matrix = torch.eye(self.num_sites, dtype=torch.float64)
+        matrix[i, j] = matrix[j, i] = basis.ranks.sum(torch.from_numpy(np.sum(list(parts), axis=0)))
+        return matrix
+
+
+def cheapest_frequencies(h: Tensor, charge: int) -> Tensor:
+    """The ω with this charge and the least kinetic energy."""
+    softness = (h == 0).double() if (h == 0).any() else 1 / h
+    omega = (abs(charge) * softness / softness.sum()).floor().long()
+    for _ in range(abs(charge) - int(omega.sum())):
+        omega[(h * (2 * omega + 1)).argmin()] += 1
+    return omega if charge >= 0 else -omega

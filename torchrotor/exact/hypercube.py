@@ -1,0 +1,74 @@
+"""The paper's basis, ‖ω‖∞ ≤ max_freq: one charge sector of it with LOBPCG, or all of it with inverse iteration."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from torchrotor import defaults
+from torchrotor.errors import InputError
+from torchrotor.exact.adaptive import converge, distance_from_exact, fourier_solution, level_tolerances, stopped_because
+from torchrotor.exact.fourier import FourierModel
+from torchrotor.exact.inverse_power import inverse_power
+from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.operator import bytes_per_state
+from torchrotor.exact.partition import Basis
+from torchrotor.exact.seed import seed_levels
+from torchrotor.exact.solution import Request, Solution
+from torchrotor.memory import require_memory
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+
+def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
+    model, ranks = FourierModel(hamiltonian, request.charge), monitor.ranks
+    assert request.max_freq is not None
+    keys = _box(
+        model, request.max_freq, request.num_states + 3 * (request.num_states > 1 or request.charge != 0), monitor
+    )
+    seed_keys, seeds = ranks.from_root(partial(seed_levels, model, request.num_states, request.max_freq))
+    keys = torch.cat([part[model.codec.decode(part)[:, -1].abs() <= request.max_freq] for part in keys.split(2**18)])
+    basis, _ = Basis.balanced(keys, torch.empty(1, len(keys), dtype=torch.int8), ranks)
+    guess = seeds.new_zeros(len(seeds), len(basis.keys))
+    mine = torch.isin(seed_keys, basis.keys)
+    guess[:, torch.searchsorted(basis.keys, seed_keys[mine])] = seeds[:, mine]
+
+    operator = model.operator(basis)
+    iterations = []
+    tolerances = torch.full((len(guess),), max(request.tol, 1e-2 * model.scale), dtype=torch.float64)
+    for _ in range(2):  # the first pass puts the levels in order, and tells how far the guards lie above them
+        pairs = converge(model, operator, guess, tolerances, request, monitor)
+        guess, tolerances = pairs.vectors, level_tolerances(pairs.energies, request.num_states, request.tol)
+        iterations.append(pairs.iterations)
+    del operator
+    failure = None if pairs.converged else stopped_because(request, monitor)
+    error = distance_from_exact(hamiltonian, pairs.energies[: request.num_states], request, monitor)
+    return fourier_solution(model, basis, pairs, request, error, failure, {"iterations": iterations})
+
+
+def solve_inverse_power(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
+    model = FourierModel(hamiltonian, charge=None)
+    assert request.max_freq is not None
+    basis = Basis(_box(model, request.max_freq, 1, monitor), monitor.ranks)
+    lower_bound = -4 * float(hamiltonian.beta.abs().sum()) or -model.scale  # without an edge, H - 0 is singular
+    pairs, cg_iterations, failure = inverse_power(model.operator(basis), lower_bound, request, monitor)
+    reference = replace(request, tol=max(request.tol, 1e-10 * model.scale), max_iterations=defaults.MAX_ITERATIONS)
+    error = distance_from_exact(hamiltonian, pairs.energies, reference, monitor)
+    details = {"lower_bound": lower_bound, "outer_iterations": pairs.iterations, "cg_iterations": cg_iterations}
+    return fourier_solution(model, basis, pairs, request, error, failure, details)
+
+
+def _box(model: FourierModel, max_freq: int, levels: int, monitor: Monitor) -> torch.Tensor:
+    """This rank's share of the hypercube's keys, after a check that the whole solve fits."""
+    codec, side = model.codec, 2 * max_freq + 1
+    count = side**codec.num_fields
+    require_memory(
+        count * bytes_per_state(len(model.shifts) + 1, levels),
+        f"The hypercube with solver.max_freq = {max_freq} has up to {count:.3g} states and",
+        "Lower solver.max_freq, or leave it out so that the basis is chosen by weight.",
+        available=monitor.memory,
+    )
+    if max_freq + int(codec.centre.abs().max()) > codec.reach:
+        raise InputError(
+            f"{model.num_sites} rotors allow frequencies up to {codec.reach}. Lower solver.max_freq or solver.charge."
+        )
+    return codec.box(-max_freq, side, monitor.ranks)

@@ -1,0 +1,91 @@
+"""Algorithm 1 of Stokes et al., arXiv 2107.07105: inverse power iteration with preconditioned CG.
+
+The energy is the Rayleigh quotient. The paper's ψ·φ is 1/(λ - μ).
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor.exact.adaptive import stopped_because
+from torchrotor.exact.lobpcg import Eigenpairs
+from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.operator import SparseOperator
+from torchrotor.exact.products import cg_update
+from torchrotor.exact.solution import Request
+from torchrotor.simd.launch import torch_threads
+
+_EPS = torch.finfo(torch.float64).eps
+_EXTRAPOLATED_ITERATES = 9  # with more, their rounding errors outweigh the gain
+
+
+def inverse_power(
+    operator: SparseOperator, lower_bound: float, request: Request, monitor: Monitor
+) -> tuple[Eigenpairs, list[int], str | None]:
+    """The ground state, the CG iterations of each outer iteration, and why it stopped short, if it did."""
+    ranks = operator.ranks
+    inverse_diagonal = 1 / (operator.diagonal - lower_bound)  # the paper's M⁻²
+    state = _random_vector(operator.basis.keys)
+    state /= math.sqrt(ranks.dot(state, state))
+    energy = float(operator.residuals(state[None])[0])
+    solutions = state.new_zeros(_EXTRAPOLATED_ITERATES if request.warm_start else 0, len(state))
+    counts: list[int] = []
+    failure = None
+    while failure is None:
+        solution = _extrapolate(solutions, len(counts))
+        count, solved = _conjugate_gradients(operator, lower_bound, inverse_diagonal, state, solution, request)
+        if request.warm_start:
+            solutions[len(counts) % len(solutions)] = solution
+        counts.append(count)
+        # (H - μ)φ = ψ gives φ's Rayleigh quotient without another product.
+        overlap, square = ranks.sum(torch.stack([(solution * state).sum(), solution.square().sum()])).tolist()
+        state = solution.div_(math.sqrt(square))
+        before, energy = energy, lower_bound + overlap / square
+        monitor.report(f"outer iteration {len(counts)}: energy {energy:.15g}, change {abs(energy - before):.1e}")
+        if not solved:
+            failure = f"CG needs more than solver.max_cg_iterations = {request.max_cg_iterations}. Raise that."
+        elif abs(energy - before) < max(request.tol, _EPS * (energy - lower_bound)):  # 1e-15 is below one ulp
+            break
+        elif len(counts) >= request.max_iterations or monitor.out_of_time():
+            failure = stopped_because(request, monitor)
+    energies, residuals = operator.residuals(state[None])
+    return Eigenpairs(energies, state[None], residuals, len(counts), failure is None), counts, failure
+
+
+def _conjugate_gradients(
+    operator: SparseOperator, shift: float, inverse_diagonal: Tensor, target: Tensor, x: Tensor, request: Request
+) -> tuple[int, bool]:
+    """Improve x until (H - shift) x = target to `cg_tol`, in the preconditioned norm. Returns the count and success."""
+    ranks, image = operator.ranks, torch.empty_like(x)
+    goal = max(request.cg_tol, _EPS) ** 2 * ranks.dot(target, target * inverse_diagonal)
+    operator.apply(x, image, shift)
+    residual = target - image
+    direction = residual * inverse_diagonal
+    size, count = ranks.dot(residual, direction), 0
+    vectors = [vector.numpy() for vector in (direction, image, inverse_diagonal, x, residual)]
+    with torch_threads():
+        while size > goal and count < request.max_cg_iterations:
+            step = size / ranks.total(operator.apply(direction, image, shift))
+            size, before = ranks.total(cg_update(step, *vectors)), size
+            direction.mul_(size / before).addcmul_(residual, inverse_diagonal)
+            count += 1
+    return count, size <= goal
+
+
+def _extrapolate(solutions: Tensor, done: int) -> Tensor:
+    """Where CG starts: the polynomial through the last solutions, one step on. Solution k is in row k mod rows."""
+    order = min(done, len(solutions))
+    weights = solutions.new_zeros(len(solutions))
+    for age in range(1, order + 1):
+        weights[(done - age) % len(solutions)] = (-1) ** (age + 1) * math.comb(order, age)
+    return weights @ solutions
+
+
+def _random_vector(keys: Tensor) -> Tensor:
+    """Uniform numbers in (-1, 1) that depend on the keys alone, and so not on the number of ranks."""
+    bits = keys.numpy().astype(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(multiplier)
+    return torch.from_numpy(bits.view(np.int64) / 2.0**63)

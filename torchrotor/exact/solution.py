@@ -1,0 +1,70 @@
+"""What a solve is asked for, and what it returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchrotor.errors import ComputationError
+from torchrotor.exact.state import FourierState
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `solve`, with defaults filled in."""
+
+    tol: float
+    charge: int
+    num_states: int
+    max_freq: int | None
+    max_iterations: int
+    cg_tol: float
+    max_cg_iterations: int
+    warm_start: bool
+    grid_points: int
+    order: int
+    max_bond_dimension: int
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The lowest levels of a charge sector. It prints as its energy and how far to trust it."""
+
+    energies: list[float]
+    """In rising order. A degenerate level appears once for each of its states."""
+    residual: float
+    """The largest ‖Hψ - Eψ‖ within the basis, from a fresh product."""
+    truncation_error: float
+    """How far any of the energies can be from that of the whole, untruncated problem."""
+    basis_size: int
+    correlations: Tensor
+    """⟨cos(θ_i - θ_j)⟩ in the lowest state, (sites, sites)."""
+    state: FourierState | None = None
+    """The wavefunctions, for the methods in a Fourier basis."""
+    details: dict[str, Any] = field(default_factory=dict)
+    """The method's own counts, such as `iterations`."""
+    failure: str | None = None
+    """Why the solve stopped short, or None if it converged."""
+    bond_cosines: list[float] = field(default_factory=list)
+    """The correlations on the graph's edges, in their order."""
+    charge_gap: float | None = None
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+    @property
+    def energy(self) -> float:
+        return self.energies[0]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.energy:.13g} (truncation error {self.truncation_error:.1e}, residual {self.residual:.1e}, "
+            f"{self.basis_size:,} states)"
+        )
+
+
+class NotConverged(ComputationError):
+    """A solve stopped short. `solution` is how far it got."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(f"The solve did not converge: {solution.failure} It got to {solution}.")
+        self.solution = solution

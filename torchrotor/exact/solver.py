@@ -1,0 +1,168 @@
+"""One call from a Hamiltonian to its exact levels."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from torchrotor import defaults
+from torchrotor.checks import require_count, require_positive
+from torchrotor.errors import InputError
+from torchrotor.exact import kernels, products
+from torchrotor.exact.adaptive import solve_adaptive
+from torchrotor.exact.dmrg import solve_dmrg
+from torchrotor.exact.finite_difference import STENCILS, solve_on_grid
+from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
+from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.ranks import Ranks
+from torchrotor.exact.solution import NotConverged, Request, Solution
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.simd.launch import announcing_compilation, torch_threads
+
+Method = Literal["auto", "inverse_power", "finite_difference", "dmrg"]
+MAX_CHARGE = 1_000_000
+MAX_STATES = 500
+
+
+@torch.no_grad()
+def solve(
+    hamiltonian: RotorHamiltonian,
+    *,
+    method: Method = "auto",
+    tol: float | None = None,
+    charge: int = 0,
+    num_states: int = 1,
+    charge_gap: bool = False,
+    max_freq: int | None = None,
+    grid_points: int = defaults.GRID_POINTS,
+    order: int = 4,
+    cg_tol: float = defaults.PAPER_TOL,
+    max_cg_iterations: int = defaults.MAX_CG_ITERATIONS,
+    warm_start: bool = True,
+    max_bond_dimension: int = defaults.MAX_BOND_DIMENSION,
+    max_iterations: int = defaults.MAX_ITERATIONS,
+    max_seconds: float | None = None,
+    max_memory_gb: float | None = None,
+    group: "dist.ProcessGroup | None" = None,
+    progress: bool = True,
+) -> Solution:
+    """The lowest levels of a charge sector, on the CPU: `solve(hamiltonian).energy`.
+
+    Raises an InputError if the problem cannot fit, and NotConverged, which holds the last result, at a limit.
+
+    Args:
+        hamiltonian: The problem.
+        method: "auto" grows a Fourier basis, or takes the hypercube's sector if `max_freq` is given.
+            "inverse_power" is the paper's method, "finite_difference" its other scheme, and "dmrg" needs TeNPy.
+        tol: The absolute error in energy, 1e-8 by default. On a fixed basis or grid it bounds the residual. For
+            "inverse_power" it bounds the last change of the energy, by default to the paper's 1e-15.
+        charge: The total angular momentum Σ ω_i. The ground state has 0.
+        num_states: The number of levels, each degenerate one counted as often as it occurs.
+        charge_gap: Whether to solve the next sector too, for E(charge + 1) - E(charge).
+        max_freq: The cut-off on each |ω_i|.
+        grid_points, order: Of the finite differences: points on each circle, and 2 or 4.
+        cg_tol, max_cg_iterations, warm_start: Of the paper's inner solves. Without `warm_start` each begins at 0.
+        max_bond_dimension: Where DMRG gives up.
+        max_iterations: Of the eigensolver on one basis.
+        max_seconds, max_memory_gb: Limits for all ranks together. The default memory is what is free.
+        group: Spread the solve over this torch.distributed group, all of whose ranks must make the same call.
+        progress: Whether a long solve reports on standard error.
+    """
+    if not isinstance(hamiltonian, RotorHamiltonian):
+        raise InputError(f"The first argument must be a RotorHamiltonian, not {type(hamiltonian).__name__}.")
+    if isinstance(charge, bool) or not isinstance(charge, Integral) or abs(charge) > MAX_CHARGE:
+        raise InputError(f"solver.charge must be a whole number within ±{MAX_CHARGE:,}, not {charge!r}.")
+    request = Request(
+        tol=default_tol(method) if tol is None else require_positive("solver.tol", tol),
+        charge=int(charge),
+        num_states=require_count("solver.num_states", num_states),
+        max_freq=None if max_freq is None else require_count("solver.max_freq", max_freq),
+        max_iterations=require_count("solver.max_iterations", max_iterations),
+        cg_tol=require_positive("solver.cg_tol", cg_tol),
+        max_cg_iterations=require_count("solver.max_cg_iterations", max_cg_iterations),
+        warm_start=warm_start,
+        grid_points=require_count("solver.grid_points", grid_points, minimum=5),
+        order=order,
+        max_bond_dimension=require_count("solver.max_bond_dimension", max_bond_dimension, minimum=2),
+    )
+    for name, limit in (("max_seconds", max_seconds), ("max_memory_gb", max_memory_gb)):
+        if limit is not None:
+            require_positive(f"solver.{name}", limit)
+    ranks = Ranks(group)
+    run = _method(method, request, charge_gap, ranks)
+    hamiltonian = copy.deepcopy(hamiltonian).to("cpu", torch.float64)
+
+    started = time.perf_counter()
+    if method != "dmrg":
+        with announcing_compilation(progress and ranks.rank == 0):
+            _load_kernels(method)
+    compile_seconds = time.perf_counter() - started
+
+    monitor = Monitor(ranks, progress, max_seconds, max_memory_gb)
+    solution = run(hamiltonian, request, monitor)
+    if charge_gap and solution.failure is None:
+        above = run(hamiltonian, replace(request, charge=request.charge + 1, num_states=1), monitor)
+        error = max(solution.truncation_error, above.truncation_error)  # both lie above, so the errors do not add
+        solution = replace(
+            solution, charge_gap=above.energy - solution.energy, truncation_error=error, failure=above.failure
+        )
+    bonds = solution.correlations[*hamiltonian.edges.T].tolist()
+    solution = replace(solution, bond_cosines=bonds, seconds=monitor.seconds, compile_seconds=compile_seconds)
+    if solution.failure is not None:
+        raise NotConverged(solution)
+    return solution
+
+
+def default_tol(method: str) -> float:
+    return defaults.PAPER_TOL if method == "inverse_power" else defaults.TOL
+
+
+def _method(
+    name: str, request: Request, charge_gap: bool, ranks: Ranks
+) -> Callable[[RotorHamiltonian, Request, Monitor], Solution]:
+    """The method's function, after a check that it can do what is asked."""
+    if name not in get_args(Method):
+        raise InputError(f"solver.method must be one of {', '.join(get_args(Method))}, not {name!r}.")
+    if request.order not in STENCILS:
+        raise InputError(f"solver.order must be 2 or 4, not {request.order!r}.")
+    if request.num_states > MAX_STATES:
+        raise InputError(f"solver.num_states is limited to {MAX_STATES}. Ask for fewer levels.")
+    if name == "auto":
+        return solve_adaptive if request.max_freq is None else solve_sector
+    if request.num_states > 1:
+        raise InputError(f"solver.method {name} finds one level. For solver.num_states > 1, use the method auto.")
+    if request.max_freq is not None and name != "inverse_power":
+        raise InputError(f"solver.method {name} has no fixed cut-off. Leave out solver.max_freq.")
+    if name == "dmrg":
+        if ranks.size > 1:
+            raise InputError("solver.method dmrg runs in one process. Start it without torchrun or mpiexec.")
+        return solve_dmrg
+    if request.charge or charge_gap:
+        raise InputError(
+            f"solver.method {name} has no charge sectors. For solver.charge or solver.charge_gap, use auto."
+        )
+    if name == "finite_difference":
+        return solve_on_grid
+    if request.max_freq is None:
+        raise InputError("solver.method inverse_power needs solver.max_freq. The paper uses 5 and 7.")
+    return solve_inverse_power
+
+
+def _load_kernels(method: str) -> None:
+    """Compile the kernels, or load them from the cache, before the clock starts."""
+    keys, reals, offsets = np.zeros(1, np.int64), np.ones(1), np.zeros(2, np.uint32)
+    kernels.matrix_rows(keys, reals, keys, keys, reals)
+    kernels.shifted_overlaps(keys, reals, keys, reals, keys)
+    kernels.outside_residuals(0, 1, keys, np.ones((1, 1)), keys, reals)
+    kernels.kinetic_energies(keys, 3, keys, reals, 1)
+    kernels.weigh(keys, np.ones((1, 1)), reals, reals > 0, reals, reals, 1.0)
+    with torch_threads():
+        products.csr_product(offsets, offsets, reals, reals, reals, 0.0, reals)
+        if method == "inverse_power":
+            products.cg_update(0.0, reals, reals, reals, reals, reals)

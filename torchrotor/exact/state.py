@@ -1,0 +1,125 @@
+"""Exact wavefunctions as Fourier coefficients: evaluating them, and their files."""
+
+import math
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchrotor import run_files
+from torchrotor.errors import InputError
+from torchrotor.exact.ranks import Ranks
+from torchrotor.files import atomic_write
+
+FORMAT_VERSION = 1
+_STATES_AT_ONCE = 2**20
+_TABLE_ENTRIES = 2**22
+
+
+class FourierState:
+    """ψ(θ) = (2π)^(-n/2) Σ_ω c(ω) exp(iω·θ), normalised, for one or several levels.
+
+    In a distributed solve each rank holds a part of the sum, and all must call a method together.
+
+    Attributes:
+        frequencies: ω, (states, sites).
+        coefficients: c, which is real, (levels, states).
+    """
+
+    def __init__(self, frequencies: Tensor, coefficients: Tensor, ranks: Ranks | None = None) -> None:
+        self.frequencies, self.coefficients, self.ranks = frequencies, coefficients, ranks or Ranks()
+
+    @property
+    def num_sites(self) -> int:
+        return self.frequencies.shape[1]
+
+    def __call__(self, angles: Tensor | ArrayLike, level: int = 0) -> Tensor:
+        """ψ at angles of shape (..., sites), in radians. It is complex; the ground state is real and positive."""
+        theta = torch.as_tensor(angles, dtype=torch.float64, device="cpu")
+        if theta.shape[-1:] != (self.num_sites,):
+            raise InputError(f"Give angles of shape (..., {self.num_sites}), not {tuple(theta.shape)}.")
+        if not 0 <= level < len(self.coefficients):
+            raise InputError(f"There is no level {level}: this state holds {len(self.coefficients)}, counted from 0.")
+        flat = theta.reshape(-1, self.num_sites)
+        total = torch.zeros(len(flat), dtype=torch.complex128)
+        for first in range(0, len(self.frequencies), _STATES_AT_ONCE):
+            part = slice(first, first + _STATES_AT_ONCE)
+            total += _fourier_sum(self.frequencies[part].long(), self.coefficients[level, part], flat)
+        total = torch.view_as_complex(self.ranks.sum(torch.view_as_real(total)))
+        return total.view(theta.shape[:-1]) / (2 * math.pi) ** (self.num_sites / 2)
+
+    def save(self, folder: str | Path) -> None:
+        """Write one file for each rank into the folder. When any rank returns, all are there."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        narrow = np.int8 if not self.frequencies.numel() or self.frequencies.abs().max() < 128 else np.int32
+        with atomic_write(_part(folder, self.ranks.rank)) as stream:
+            np.savez(
+                stream,
+                format_version=FORMAT_VERSION,
+                num_parts=self.ranks.size,
+                frequencies=self.frequencies.numpy().astype(narrow),
+                coefficients=self.coefficients.numpy(),
+            )
+        self.ranks.wait()
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "FourierState":
+        """The whole state that `save` wrote, from any number of ranks. A run folder of `solve` will do too."""
+        folder = Path(folder, run_files.STATE) if Path(folder, run_files.STATE).is_dir() else folder
+        first = _read(_part(folder, 0))
+        parts = [first, *(_read(_part(folder, index)) for index in range(1, int(first["num_parts"])))]
+        return cls(
+            torch.cat([torch.from_numpy(part["frequencies"]).int() for part in parts]),
+            torch.cat([torch.from_numpy(part["coefficients"]) for part in parts], dim=1),
+        )
+
+
+def _part(folder: str | Path, index: int) -> Path:
+    return Path(folder, f"part-{index}.npz")
+
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as content:
+            if (version := int(content["format_version"])) <= FORMAT_VERSION:
+                return {key: content[key] for key in ("num_parts", "frequencies", "coefficients")}
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist, so there is no whole exact state to load.") from None
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is cut short, damaged or no exact state. Solve again.") from error
+    raise InputError(f"{path} has format {version}, but this release reads up to {FORMAT_VERSION}. Upgrade torchrotor.")
+
+
+def _fourier_sum(omega: Tensor, coefficients: Tensor, theta: Tensor) -> Tensor:
+    """Σ c exp(iω·θ) for each row of θ.
+
+    A plane wave is the product of one on each half of the rotors, and few of those are distinct. So the sum is a
+    sparse matrix between two small tables of waves, with no sine or cosine for each state.
+    """
+    split = omega.shape[1] // 2
+    (left, rows), (right, columns) = _distinct(omega[:, :split]), _distinct(omega[:, split:])
+    matrix = scipy.sparse.csr_array((coefficients.numpy(), (rows, columns)), shape=(len(left), len(right)))
+    sums = []
+    for angles in theta.split(max(1, min(64, _TABLE_ENTRIES // (len(left) + len(right))))):
+        waves = torch.view_as_real(_waves(right, angles[:, split:])).flatten(1)
+        partial = torch.view_as_complex(torch.from_numpy(matrix @ waves.numpy()).view(len(left), -1, 2))
+        sums.append((partial * _waves(left, angles[:, :split])).sum(0))
+    return torch.cat(sums)
+
+
+def _distinct(omega: Tensor) -> tuple[Tensor, np.ndarray]:
+    """The distinct rows, and which of them each row is."""
+    label = torch.zeros(len(omega), dtype=torch.int64)
+    for column in omega.T:
+        label = label * (int(column.max() - column.min()) + 1) + (column - column.min())
+    _, first, which = np.unique(label.numpy(), return_index=True, return_inverse=True)
+    return omega[first].double(), which
+
+
+def _waves(omega: Tensor, theta: Tensor) -> Tensor:
+    phase = omega @ theta.T
+    return torch.complex(phase.cos(), phase.sin())

@@ -1,0 +1,129 @@
+"""Rotors in TeNPy's terms. This is the one module that imports it."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+from tenpy.linalg import np_conserved
+from tenpy.models.lattice import Chain
+from tenpy.models.model import CouplingModel, MPOModel
+from tenpy.networks.mps import MPS
+from tenpy.networks.site import Site
+
+from torchrotor.problem.graph import Graph
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+_CHARGE = np_conserved.ChargeInfo([1], ["L"])
+_MOST_SWEEPS = 30
+
+
+class RotorMPS:
+    """A matrix product state of fixed charge, which starts as the product state with these frequencies.
+
+    TeNPy's tolerances are absolute, so it gets H in units of its energy scale.
+    """
+
+    def __init__(self, hamiltonian: RotorHamiltonian, frequencies: NDArray[np.int64]) -> None:
+        self.hamiltonian, self.unit = hamiltonian, hamiltonian.energy_scale()
+        self.place = _narrow_order(hamiltonian.graph)
+        self.long_range = bool((abs(np.diff(self.place[hamiltonian.graph.edges])) > 1).any())
+        self.max_freq = int(abs(frequencies).max()) + 1
+        start = (frequencies + self.max_freq)[np.argsort(self.place)].tolist()
+        self.psi = MPS.from_product_state([_site(self.max_freq)] * len(start), start, unit_cell_width=len(start))
+        self.model: Any = None
+
+    @property
+    def bond_dimension(self) -> int:
+        return int(max(self.psi.chi))
+
+    @property
+    def size(self) -> int:
+        """The numbers that the state stores."""
+        return sum(int(self.psi.get_B(site).size) for site in range(self.psi.L))
+
+    def optimise(self, max_freq: int, bond_dimension: int, tol: float, seconds: float) -> tuple[float, float]:
+        """Sweep with these cut-offs, from the present state. Returns the energy and its change in the last sweep."""
+        site = _site(max_freq)
+        self.model, self.psi, self.max_freq = self._model(site), self._widened(site, max_freq), max_freq
+        magnitude = max(float(self.model.H_MPO.expectation_value(self.psi)), 1.0)  # TeNPy divides changes by it
+        options = {
+            "trunc_params": {"chi_max": bond_dimension, "svd_min": 1e-3 * (tol / self.unit) ** 0.5},
+            "combine": True,  # fewer, larger blocks: TeNPy's time goes into handling them
+            "diag_method": "lanczos",
+            "mixer": self.long_range,  # lets bonds between distant sites bring in new charges
+            "mixer_params": {"disable_after": 1},
+            "min_sweeps": 1,
+            "max_sweeps": _MOST_SWEEPS,
+            "max_E_err": tol / self.unit / magnitude / 3,
+            "max_S_err": 1.0,
+            "max_trunc_err": 1.0,  # the first stages are coarse on purpose
+            "max_hours": min(seconds / 3600, 1e9),
+        }
+        with _quiet():
+            engine = TwoSiteDMRGEngine(self.psi, self.model, options)
+            engine.run()
+        history = engine.sweep_stats["E"]
+        drift = abs(history[-1] - history[-2]) if len(history) > 1 else np.inf
+        return float(self.model.H_MPO.expectation_value(self.psi)) * self.unit, float(drift) * self.unit
+
+    def residual(self) -> float:
+        """‖Hψ - Eψ‖ from the variance, which rounding limits to about 1e-7 of the energy."""
+        return abs(float(self.model.H_MPO.variance(self.psi))) ** 0.5 * self.unit
+
+    def correlations(self) -> NDArray[np.float64]:
+        matrix = self.psi.correlation_function("Up", "Down", hermitian=True).real[np.ix_(self.place, self.place)]
+        np.fill_diagonal(matrix, 1)
+        return np.ascontiguousarray(matrix)
+
+    def _model(self, site: Any) -> Any:
+        hamiltonian, n = self.hamiltonian, len(self.place)
+        terms = CouplingModel(Chain(n, site, bc="open", bc_MPS="finite"))
+        terms.add_onsite_term(2 * float(hamiltonian.beta.sum()) / self.unit, 0, "Id")
+        for place, h in zip(self.place.tolist(), hamiltonian.h.tolist(), strict=True):
+            terms.add_onsite_term(h / 2 / self.unit, place, "L2")
+        for ends, beta in zip(self.place[hamiltonian.graph.edges].tolist(), hamiltonian.beta.tolist(), strict=True):
+            terms.add_coupling_term(-beta / self.unit, min(ends), max(ends), "Up", "Down", plus_hc=True)
+        return MPOModel(terms.lat, terms.calc_H_MPO())
+
+    def _widened(self, site: Any, max_freq: int) -> Any:
+        """The same state on sites with more frequencies."""
+        embedding = np.eye(2 * max_freq + 1, 2 * self.max_freq + 1, k=self.max_freq - max_freq)
+        widen = np_conserved.Array.from_ndarray(embedding, [site.leg, self.psi.sites[0].leg.conj()], labels=["p", "p*"])
+        n = self.psi.L
+        tensors = [np_conserved.tensordot(widen, self.psi.get_B(i), axes=("p*", "p")) for i in range(n)]
+        weights = [*(self.psi.get_SL(i) for i in range(n)), self.psi.get_SR(n - 1)]
+        return MPS([site] * n, tensors, weights, unit_cell_width=n)
+
+
+def _site(max_freq: int) -> Any:
+    omega = np.arange(-max_freq, max_freq + 1)
+    up = np.eye(len(omega), k=-1)
+    return Site(np_conserved.LegCharge.from_qflat(_CHARGE, omega), L2=np.diag(omega**2.0), Up=up, Down=up.T)
+
+
+def _narrow_order(graph: Graph) -> NDArray[np.int64]:
+    """Each site's place along the state: as numbered, unless a breadth-first order makes the bonds shorter."""
+    adjacency = coo_array((np.ones(graph.num_edges), graph.edges.T), shape=(graph.num_sites,) * 2)
+    orders = [np.arange(graph.num_sites), np.argsort(reverse_cuthill_mckee(adjacency.tocsr()))]
+    return min(orders, key=lambda place: np.square(np.diff(place[graph.edges])).sum())
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide TeNPy's remarks on single sweeps. The caller judges convergence."""
+    logger = logging.getLogger("tenpy")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
