@@ -55,6 +55,11 @@ def test_the_error_is_not_understated_at_strong_coupling(hamiltonian, max_freq, 
     assert_bounded(solve(hamiltonian, tol=tol), scipy_levels(hamiltonian, max_freq), tol, 1e-9)
 
 
+def test_the_error_covers_a_guard_that_could_still_sink():
+    hamiltonian = RotorHamiltonian(lattice.complete(3), h=[0, 0.12, 0.3], beta=[109.5, 36.23, -24.83])
+    assert_bounded(solve(hamiltonian, num_states=3, tol=0.1), scipy_levels(hamiltonian, 36, count=3), 0.1, 1e-9)
+
+
 @pytest.mark.parametrize("scale", [1e-24, 1e-3, 1e3])
 def test_units(scale):
     solution = solve(chain(5, 5 * scale, scale), tol=1e-9 * scale)
@@ -96,6 +101,14 @@ def test_levels_come_back_whole_and_orthonormal(name, charge, count):
     vectors = solution.state.coefficients
     torch.testing.assert_close(vectors @ vectors.T, torch.eye(count, dtype=torch.float64), rtol=0, atol=1e-10)
     assert solution.state.frequencies.sum(1).unique().tolist() == [charge]
+
+
+@pytest.mark.parametrize("max_freq", [None, 9])
+def test_a_level_whose_symmetry_the_first_basis_lacks_is_found(max_freq):
+    hamiltonian = RotorHamiltonian(lattice.complete(4), 1, 4.11)
+    found = solve(hamiltonian, charge=3, num_states=6, tol=1e-5, max_freq=max_freq)
+    # The missed level lay 0.13 below the sixth that was found. SciPy's cut-off leaves far less than that.
+    np.testing.assert_allclose(found.energies, scipy_levels(hamiltonian, 9, 3, 12)[:6], rtol=0, atol=1e-2)
 
 
 def test_one_rotor():

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchrotor.errors import InputError
 from torchrotor.exact import frontier
 from torchrotor.exact.fourier import FourierModel
-from torchrotor.exact.lobpcg import Eigenpairs, lobpcg
+from torchrotor.exact.levels import converge, fourier_solution, level_tolerances, residuals_for, with_missed_levels
+from torchrotor.exact.lobpcg import ROUNDING, Eigenpairs
 from torchrotor.exact.monitor import Monitor
-from torchrotor.exact.operator import SparseOperator, bytes_per_state
+from torchrotor.exact.operator import bytes_per_state
 from torchrotor.exact.partition import Basis, even_cuts
 from torchrotor.exact.seed import seed_levels
 from torchrotor.exact.solution import Request, Solution
@@ -22,7 +23,6 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 _REDUCTION = 50  # of the error, at which a round aims
 _MOST_GROWTH = 4  # new states in a round, for each old one
 _FORECAST_FROM = 100_000  # states; a smaller basis says too little about the final one
-ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the model's magnitude
 
 
 class Growth(NamedTuple):
@@ -47,32 +47,6 @@ def solve_adaptive(hamiltonian: RotorHamiltonian, request: Request, monitor: Mon
     )
 
 
-def fourier_solution(
-    model: FourierModel,
-    basis: Basis,
-    pairs: Eigenpairs,
-    request: Request,
-    error: float,
-    failure: str | None,
-    details: dict[str, object],
-) -> Solution:
-    """The Solution with the wanted levels, and without the guards."""
-    order = pairs.energies.argsort()[: request.num_states]
-    vectors = pairs.vectors[order]
-    residual = float(pairs.residuals[order].max())
-    state = model.state(basis, vectors)
-    return Solution(
-        pairs.energies[order].tolist(),
-        residual,
-        error,
-        basis.size,
-        model.correlations(basis, vectors[0]),
-        state,
-        details,
-        failure,
-    )
-
-
 def distance_from_exact(hamiltonian: RotorHamiltonian, energies: Tensor, request: Request, monitor: Monitor) -> float:
     """The error of energies from a fixed basis or grid, measured against an adaptive solve ten times as accurate."""
 
@@ -85,28 +59,6 @@ def distance_from_exact(hamiltonian: RotorHamiltonian, energies: Tensor, request
     except InputError:  # the reference cannot fit
         return math.inf
     return distance(growth.pairs.energies) + growth.truncation_error
-
-
-def stopped_because(request: Request, monitor: Monitor) -> str:
-    """Why an iteration gave up, and what to change."""
-    if monitor.out_of_time():
-        return f"It reached solver.max_seconds = {monitor.max_seconds:g}."
-    return (
-        f"The residual was too large after solver.max_iterations = {request.max_iterations}. Raise that, or solver.tol."
-    )
-
-
-def level_tolerances(energies: Tensor, wanted: int, tol: float) -> Tensor:
-    """`tol` for the wanted levels. A guard only has to stay clear of the last of them."""
-    return (0.02 * (energies - energies[wanted - 1])).clamp(min=tol)
-
-
-def converge(
-    model: FourierModel, operator: SparseOperator, guess: Tensor, residuals: Tensor, request: Request, monitor: Monitor
-) -> Eigenpairs:
-    """The levels to these residuals, or to the least that rounding allows."""
-    residuals = residuals.clamp(min=20 * ROUNDING * model.magnitude)
-    return lobpcg(operator, guess, residuals, model.scale, request.max_iterations, monitor)
 
 
 def grow(
@@ -128,30 +80,37 @@ def grow(
     history, iterations = History(model.num_sites, rounding), []
     aims = torch.full((len(vectors),), model.scale, dtype=torch.float64)  # the error that this round should leave
     floor = 1e-3 * rounding  # lighter states are not worth keeping as candidates
+    # Several levels can be put in order only once their errors are well below their spacing.
+    loosest = 0.01 * model.spacing if len(vectors) > 1 else math.inf
     while True:
         operator = model.operator(basis)
-        pairs = converge(model, operator, vectors, _residuals_for(aims, model), request, monitor)
+        pairs = converge(model, operator, vectors, residuals_for(aims, model), request, monitor)
         del vectors
         iterations.append(pairs.iterations)
-        tol = max(tolerance(pairs.energies), 4 * rounding)
+        tol = max(min(tolerance(pairs.energies), loosest), 4 * rounding)
         tolerances = level_tolerances(pairs.energies, wanted, tol)
         importance = (max(float(aims[0]), tol) / tolerances).clamp(max=1)
         outside = frontier.survey(model, basis, pairs.energies, pairs.vectors, importance, floor)
         errors = history.errors(basis.size, pairs.energies[:wanted], outside.gains)
-        error = float(errors[:wanted].max())
+        # A guard counts for as much as it could still sink below the last wanted level.
+        error = float((errors - (pairs.energies - pairs.energies[wanted - 1]).clamp(min=0)).max())
         monitor.report(f"{basis.size:,} states: energy {pairs.energies[0]:.12g}, truncation error {error:.1e}")
 
-        done = pairs.converged and bool((errors <= tolerances).all())
+        done = pairs.converged and bool((errors <= 0.95 * tolerances).all())
+        if done and (better := with_missed_levels(model, operator, pairs, tolerances, request, monitor)) is not pairs:
+            vectors = better.vectors
+            history.skip_next()
+            continue
         if done and polish:
             del outside
-            residuals = _residuals_for(tolerances, model)
+            residuals = residuals_for(tolerances, model)
             residuals[:wanted].clamp_(max=tol)
             pairs = converge(model, operator, pairs.vectors, residuals, request, monitor)
             iterations.append(pairs.iterations)
-        if not pairs.converged:
-            error += float(pairs.residuals[:wanted].max())
+        residual = float(pairs.residuals[:wanted].max())
+        error += residual**2 / model.gap  # what the eigensolver has left, under 5% of the tolerance if it converged
         if done or not pairs.converged or monitor.out_of_time():
-            failure = None if done and pairs.converged else stopped_because(request, monitor)
+            failure = None if done and pairs.converged else monitor.why_stopped(request.max_iterations)
             return Growth(basis, pairs, error, iterations, failure)
 
         cost = bytes_per_state(ranks.total(len(operator.matrix.values())) / basis.size + 1, len(aims))
@@ -174,12 +133,3 @@ def grow(
         floor = (0.002 * gain / count if count else 0.01 * floor) / reduction
         basis, vectors = frontier.extended(basis, pairs.vectors, outside, chosen)
         del outside, pairs, chosen
-
-
-def _residuals_for(errors: Tensor, model: FourierModel) -> Tensor:
-    """Residuals that leave the energies 2% of these errors, since an energy is off by residual²/gap.
-
-    The gap is taken as h/n, the cost of turning all rotors together, which is as a rule the softest motion.
-    """
-    gap = float(model.h[model.h > 0].min()) / model.num_sites if model.h.any() else model.scale
-    return (0.02 * gap * errors).sqrt()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrotor.errors import InputError
-from torchrotor.exact.adaptive import ROUNDING, distance_from_exact, stopped_because
+from torchrotor.exact.adaptive import distance_from_exact
 from torchrotor.exact.keys import Codec
-from torchrotor.exact.lobpcg import lobpcg
+from torchrotor.exact.lobpcg import ROUNDING, lobpcg
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import SparseOperator, bytes_per_state
 from torchrotor.exact.partition import Basis
@@ -71,5 +71,5 @@ def solve_on_grid(hamiltonian: RotorHamiltonian, request: Request, monitor: Moni
         basis.size,
         ranks.sum(correlations),
         details={"iterations": [pairs.iterations]},
-        failure=None if pairs.converged else stopped_because(request, monitor),
+        failure=None if pairs.converged else monitor.why_stopped(request.max_iterations),
     )

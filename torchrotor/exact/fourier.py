@@ -38,6 +38,10 @@ class FourierModel:
         self.values = -beta[beta != 0].repeat(2)
         self.constant = 2 * float(beta.sum())
         self.scale = hamiltonian.energy_scale()
+        self.spacing = float(self.h[self.h > 0].min()) if self.h.any() else self.scale
+        """The cost of a quantum on the heaviest rotor, which sets the distance between levels."""
+        self.gap = self.spacing / n
+        """The cost of turning all rotors together, which is as a rule the softest motion."""
         self.magnitude = self.scale + 4 * float(beta.abs().sum()) + float(self.h @ self.codec.centre.double() ** 2)
         """The size of the terms that add up to a low energy, which sets the level of rounding."""
 

@@ -7,9 +7,10 @@ import torch
 
 from torchrotor import defaults
 from torchrotor.errors import InputError
-from torchrotor.exact.adaptive import converge, distance_from_exact, fourier_solution, level_tolerances, stopped_because
+from torchrotor.exact.adaptive import distance_from_exact
 from torchrotor.exact.fourier import FourierModel
 from torchrotor.exact.inverse_power import inverse_power
+from torchrotor.exact.levels import converge, fourier_solution, level_tolerances, with_missed_levels
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import bytes_per_state
 from torchrotor.exact.partition import Basis
@@ -33,14 +34,17 @@ def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monit
     guess[:, torch.searchsorted(basis.keys, seed_keys[mine])] = seeds[:, mine]
 
     operator = model.operator(basis)
-    iterations = []
-    tolerances = torch.full((len(guess),), max(request.tol, 1e-2 * model.scale), dtype=torch.float64)
-    for _ in range(2):  # the first pass puts the levels in order, and tells how far the guards lie above them
-        pairs = converge(model, operator, guess, tolerances, request, monitor)
-        guess, tolerances = pairs.vectors, level_tolerances(pairs.energies, request.num_states, request.tol)
+    # A rough pass puts the levels in order, and tells how far the guards lie above them.
+    pairs = converge(model, operator, guess, guess.new_full((len(guess),), 1e-2 * model.scale), request, monitor)
+    iterations = [pairs.iterations]
+    for check in (True, False):
+        tolerances = level_tolerances(pairs.energies, request.num_states, request.tol)
+        pairs = converge(model, operator, pairs.vectors, tolerances, request, monitor)
         iterations.append(pairs.iterations)
+        if check and pairs.converged:
+            pairs = with_missed_levels(model, operator, pairs, tolerances, request, monitor)
     del operator
-    failure = None if pairs.converged else stopped_because(request, monitor)
+    failure = None if pairs.converged else monitor.why_stopped(request.max_iterations)
     error = distance_from_exact(hamiltonian, pairs.energies[: request.num_states], request, monitor)
     return fourier_solution(model, basis, pairs, request, error, failure, {"iterations": iterations})
 

@@ -5,11 +5,9 @@ The energy is the Rayleigh quotient. The paper's ψ·φ is 1/(λ - μ).
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor.exact.adaptive import stopped_because
 from torchrotor.exact.lobpcg import Eigenpairs
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import SparseOperator
@@ -27,7 +25,7 @@ def inverse_power(
     """The ground state, the CG iterations of each outer iteration, and why it stopped short, if it did."""
     ranks = operator.ranks
     inverse_diagonal = 1 / (operator.diagonal - lower_bound)  # the paper's M⁻²
-    state = _random_vector(operator.basis.keys)
+    state = operator.basis.random_vector()
     state /= math.sqrt(ranks.dot(state, state))
     energy = float(operator.residuals(state[None])[0])
     solutions = state.new_zeros(_EXTRAPOLATED_ITERATES if request.warm_start else 0, len(state))
@@ -49,7 +47,7 @@ def inverse_power(
         elif abs(energy - before) < max(request.tol, _EPS * (energy - lower_bound)):  # 1e-15 is below one ulp
             break
         elif len(counts) >= request.max_iterations or monitor.out_of_time():
-            failure = stopped_because(request, monitor)
+            failure = monitor.why_stopped(request.max_iterations)
     energies, residuals = operator.residuals(state[None])
     return Eigenpairs(energies, state[None], residuals, len(counts), failure is None), counts, failure
 
@@ -81,11 +79,3 @@ def _extrapolate(solutions: Tensor, done: int) -> Tensor:
     for age in range(1, order + 1):
         weights[(done - age) % len(solutions)] = (-1) ** (age + 1) * math.comb(order, age)
     return weights @ solutions
-
-
-def _random_vector(keys: Tensor) -> Tensor:
-    """Uniform numbers in (-1, 1) that depend on the keys alone, and so not on the number of ranks."""
-    bits = keys.numpy().astype(np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(multiplier)
-    return torch.from_numpy(bits.view(np.int64) / 2.0**63)

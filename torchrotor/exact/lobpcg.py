@@ -6,6 +6,7 @@ orthonormal, as Duersch et al. (arXiv 1704.07458) advise, so it holds up down to
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import SparseOperator
 from torchrotor.exact.ranks import Ranks
 
+ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the terms that add up to it
 _REFRESH_EVERY = 40  # iterations, after which H·X is computed afresh and not updated
 
 
@@ -35,7 +37,7 @@ def lobpcg(
     """
     ranks, levels = operator.ranks, len(guess)
     # Rows: the Ritz vectors X, the last steps P, and the preconditioned residuals W. space[1] is H on space[0].
-    space = guess.new_empty(2, 3 * levels, guess.shape[1])
+    space = torch.from_numpy(np.empty((2, 3 * levels, guess.shape[1])))  # NumPy asks for huge pages
     space[0, :levels] = guess
     known, new, iterations = 0, levels, 0
     projected = guess.new_empty(0, 0)

@@ -40,3 +40,9 @@ class Monitor:
     def out_of_time(self) -> bool:
         """The same answer on all ranks."""
         return self.max_seconds is not None and bool(self.ranks.sum(torch.tensor(int(self.seconds > self.max_seconds))))
+
+    def why_stopped(self, max_iterations: int) -> str:
+        """Why an iteration gave up, and what to change."""
+        if self.out_of_time():
+            return f"It reached solver.max_seconds = {self.max_seconds:g}."
+        return f"The residual was too large after solver.max_iterations = {max_iterations}. Raise that, or solver.tol."

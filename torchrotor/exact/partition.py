@@ -4,6 +4,7 @@ A basis state is an int64 key, and every off-diagonal term of an operator adds a
 Keys are sorted across the ranks, so each rank owns one interval of them.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +28,13 @@ class Basis:
         sizes, firsts, ends = ranks.gather(torch.tensor(own)).T
         self.size = int(sizes.sum())
         self.bounds = torch.cat([firsts, ends.max()[None]]).flip(0).cummin(0).values.flip(0)
+
+    def random_vector(self, seed: int = 0) -> Tensor:
+        """Uniform numbers in (-1, 1) that depend on the keys and the seed, and so not on the number of ranks."""
+        bits = self.keys.numpy().astype(np.uint64)
+        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            bits = ((bits ^ (bits >> np.uint64(29))) + np.uint64(seed)) * np.uint64(multiplier)
+        return torch.from_numpy(bits.view(np.int64) / 2.0**63)
 
     @classmethod
     def balanced(cls, keys: Tensor, vectors: Tensor, ranks: Ranks) -> tuple["Basis", Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchrotor.errors import InputError
@@ -18,22 +19,32 @@ class History:
 
     def __init__(self, num_sites: int, rounding: float) -> None:
         self.num_sites, self.rounding = num_sites, rounding
-        self._last: tuple[float, float] | None = None
-        self._factors: list[float] = []
+        self._last: Tensor | None = None
+        self._factors: list[Tensor] = []
         self._points: list[tuple[int, float]] = []
 
     def errors(self, size: int, energies: Tensor, gains: Tensor) -> Tensor:
         """Record a round, and estimate the error of each level. `energies` holds the wanted levels alone."""
-        energy, gain = float(energies.sum()), float(gains[: len(energies)].sum())
+        wanted = len(energies)
+        now = torch.stack([energies, gains[:wanted]])
         if self._last is not None:
-            fall, explained = self._last[0] - energy, self._last[1] - gain
-            if explained > 10 * self.rounding:
-                self._factors.append(max(1.0, fall / explained))
-            elif self._last[1] > 100 * self.rounding:  # G has not fallen, so it says nothing yet
-                self._factors.append(_UNCALIBRATED)
-        self._last = energy, gain
-        self._points.append((size, gain / len(energies)))
-        return _SAFETY * max(self._factors[-2:], default=_UNCALIBRATED) * gains + self.rounding
+            falls, explained = self._last - now
+            if explained.sum() > 10 * self.rounding:
+                # All levels together are robust against crossings, but one level may need more than the rest.
+                factors = torch.full_like(gains, max(1.0, float(falls.sum() / explained.sum())))
+                own = torch.where(explained > (0.2 * self._last[1]).clamp(min=10 * self.rounding), falls / explained, 1)
+                factors[:wanted].clamp_(min=own)
+                self._factors.append(factors)
+            elif self._last[1].sum() > 100 * self.rounding:  # G has not fallen, so it says nothing yet
+                self._factors.append(torch.full_like(gains, _UNCALIBRATED))
+        self._last = now
+        self._points.append((size, float(now[1].mean())))
+        factor = torch.stack(self._factors[-2:]).amax(0) if self._factors else _UNCALIBRATED
+        return _SAFETY * factor * gains + self.rounding
+
+    def skip_next(self) -> None:
+        """The next round follows other levels than the last, so the two cannot be compared."""
+        self._last = None
 
     def size_for(self, error: float) -> float:
         """A low guess at the basis for this error.
