@@ -60,6 +60,16 @@ def test_resuming_a_finished_run_measures_it_again(tmp_path):
     assert short(out=tmp_path).energy == short(out=tmp_path, resume=True).energy
 
 
+def test_metrics_that_a_spreadsheet_has_rewritten_are_set_aside(tmp_path):
+    short(out=tmp_path)
+    edited = (tmp_path / "metrics.csv").read_text().replace(",", ";")
+    (tmp_path / "metrics.csv").write_text(edited)
+    with pytest.warns(UserWarning, match="metrics-1.csv"):
+        short(out=tmp_path, resume=True, max_steps=30)
+    assert (tmp_path / "metrics-1.csv").read_text() == edited
+    assert (tmp_path / "metrics.csv").read_text().splitlines()[1].startswith("30,")
+
+
 def test_a_run_is_not_overwritten(tmp_path):
     short(out=tmp_path)
     with pytest.raises(InputError, match="holds a run already"):

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import itertools
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -43,11 +45,24 @@ class MetricsCSV(Logger):
         with self.path.open("a", newline="", encoding="utf-8") as stream:
             csv.DictWriter(stream, self.columns).writerow(row)
 
+    def _rows(self) -> list[dict[str, str]]:
+        """The file's whole rows. One that another program has rewritten is set aside, so that nothing is lost."""
+        text = self.path.read_text(encoding="utf-8-sig", errors="replace") if self.path.exists() else ""
+        reader = csv.DictReader(text.replace("\0", "").splitlines())
+        rows = list(reader)
+        if rows and None in rows[-1].values():  # a killed run may leave half a line
+            rows.pop()
+        header = list(reader.fieldnames or ["step"])
+        if header[0] != "step" or "\0" in text or not all(row["step"].isdigit() for row in rows):
+            names = (self.path.with_stem(f"{self.path.stem}-{number}") for number in itertools.count(1))
+            aside = self.path.rename(next(name for name in names if not name.exists()))
+            warnings.warn(f"{self.path} is not as the run wrote it, so it is now {aside.name}.", stacklevel=2)
+            return []
+        return rows
+
     def _rewrite(self, last_step: float, extra_columns: Iterable[str] = ()) -> None:
-        text = self.path.read_text(encoding="utf-8-sig") if self.path.exists() else ""
-        reader = csv.DictReader(text[: text.rfind("\n") + 1].splitlines())  # a killed run may leave half a line
-        rows = [row for row in reader if row.get("step", "").isdigit() and int(row["step"]) <= last_step]
-        self.columns = list(dict.fromkeys(["step", *(reader.fieldnames or ()), *extra_columns]))
+        rows = [row for row in self._rows() if int(row["step"]) <= last_step]
+        self.columns = list(dict.fromkeys(["step", *filter(None, rows[0] if rows else ()), *extra_columns]))
         content = io.StringIO()
         writer = csv.DictWriter(content, self.columns, extrasaction="ignore")
         writer.writeheader()
