@@ -72,6 +72,7 @@ def test_edges_in_every_spelling(load):
     hamiltonian = build_hamiltonian(load(text).hamiltonian)
     assert hamiltonian.graph.edges.tolist() == [[0, 1], [2, 1], [2, 3]]
     assert hamiltonian.beta.tolist() == [-0.5, 2, 4]
+    assert load(dump_config(load(text))) == load(text)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +105,7 @@ def test_lattices(load, lattice, sites, edges):
         ("hamiltonian: {num_rotor: 2, vertex_weight: -1}", "vertex_weight: .* h ≥ 0"),
         ("hamiltonian: {num_rotor: 2, edges: [[1, 2]]}", "hamiltonian.edges: .*1-based"),
         ("hamiltonian: {edges: [[0, 1], [1, 0]]}", "hamiltonian.edges: .*repeats"),
+        ("hamiltonian: {edges: [{j: 0, k: 1, beta: }]}", "`beta` is empty"),
         ("hamiltonian: {edges: [[0]]}", r"edges\[0\]: write an edge as"),
         ("hamiltonian: {edges: [{j: 0, k: 1, bta: 1}]}", r"edges\[0\].bta: unknown key. Did you mean `beta`"),
         ("hamiltonian: {num_rotor: 2, lattice: {kind: chain, size: 2}}", "not both"),
@@ -122,7 +124,7 @@ def test_lattices(load, lattice, sites, edges):
         (PLAIN.replace("  vertex", "\tvertex"), "line 4: .*not tabs"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],
-    ids=range(28),
+    ids=range(29),
 )
 def test_mistakes_name_the_key_and_the_remedy(load, content, message):
     with pytest.raises(InputError, match=message):

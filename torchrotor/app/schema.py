@@ -2,7 +2,17 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from torchrotor import defaults
 
@@ -58,11 +68,17 @@ class Edge(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_list(cls, value: Any) -> Any:
-        if isinstance(value, dict):
-            return value
-        if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+        if isinstance(value, list | tuple) and len(value) in (2, 3):
+            value = dict(zip(("j", "k", "beta"), value, strict=False))
+        if not isinstance(value, dict):
             raise ValueError(f"write an edge as [j, k], [j, k, beta] or {{j: 0, k: 1, beta: 1}}, not {value!r}")
-        return dict(zip(("j", "k", "beta"), value, strict=False))
+        if value.get("beta", 0) is None:
+            raise ValueError("`beta` is empty. Give a number, or leave the key out to use `edge_weight`")
+        return value
+
+    @model_serializer
+    def _without_empty_beta(self) -> dict[str, Any]:
+        return {key: value for key, value in self if value is not None}
 
 
 class Hamiltonian(Section):
