@@ -104,14 +104,15 @@ def paper(report):
 
 def ranks(report):
     """3×3 to 1e-8 on one and on two ranks of one thread each, in turns."""
-    rounds = [[run_ranks(count) for count in (1, 2)] for _ in range(3)]
-    one, two = (statistics.median(run["seconds"] for run in runs) for runs in zip(*rounds, strict=True))
+    rounds = [[run_ranks(1), run_ranks(2), run_ranks(2, "--apart")] for _ in range(3)]
+    one, two, apart = (statistics.median(run["seconds"] for run in runs) for runs in zip(*rounds, strict=True))
     report.show("basis", rounds[0][0]["basis_size"], at_least=1e6)
     report.show("one rank", one, "s")
     report.show("two ranks", two, "s")
     report.show("speed-up", one / two, "×", at_least=1.5)
+    report.show("what the machine gives two whole solves side by side", 2 * one / apart, "×")
     report.show("one rank: memory above the imports", rounds[0][0]["bytes"] / 1e9, "GB")
-    share = statistics.median(pair["bytes"] / single["bytes"] for single, pair in rounds)
+    share = statistics.median(pair["bytes"] / single["bytes"] for single, pair, _ in rounds)
     report.show("the larger of two ranks, as a share of that", share, at_most=0.6)
 
 
@@ -140,11 +141,11 @@ def solve_words(kind, size):
     return "solve_pde.py", "configs/square3x3.yaml", "--hamiltonian.lattice", f"{{kind: {kind}, size: {size}}}"
 
 
-def run_ranks(count):
+def run_ranks(count, *flags):
     with tempfile.TemporaryDirectory() as folder:
         launcher = ("-m", "torch.distributed.run", "--nproc-per-node", str(count), "--master-addr", "127.0.0.1")
         out = Path(folder, "out.json")
-        subprocess.run([sys.executable, *launcher, __file__, "--as-rank", out], check=True, capture_output=True)
+        subprocess.run([sys.executable, *launcher, __file__, "--as-rank", out, *flags], check=True, capture_output=True)
         return json.loads(out.read_text())
 
 
@@ -160,7 +161,9 @@ def as_rank(out):
     with process_group() as group:
         solve(hamiltonian("chain", 2), group=group, progress=False)  # loads the kernels
         before = psutil.Process().memory_info().rss
-        found = solve(hamiltonian("square", 3, 3), tol=1e-8, group=group, progress=False)
+        found = solve(
+            hamiltonian("square", 3, 3), tol=1e-8, group=None if "--apart" in sys.argv else group, progress=False
+        )
         used = Ranks(group).gather(
             torch.tensor(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * PEAK_UNIT - before)
         )

@@ -1,6 +1,6 @@
 """A SIMD vector type for numba, so that a kernel treats LANES samples at once and reads like scalar code.
 
-LLVM's loop vectoriser gives up on loops as long as ours, and prefers half-width registers where it does not.
+LLVM's loop vectoriser may give up on a long loop without a word, and prefers half-width registers.
 Explicit vectors leave nothing to chance, and LLVM splits them to fit any CPU. Arithmetic works between lanes,
 and between lanes and plain numbers, which take the lanes' precision.
 
