@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+import torchrotor.exact.ranks
 from torchrotor import Graph, Jastrow, RotorHamiltonian, VariationalState, fidelity, lattice, solve
 from torchrotor.app.launch import process_group
 from torchrotor.exact.ranks import Ranks
@@ -42,6 +43,8 @@ def run_cases(group=None):
 
 if __name__ == "__main__":
     with process_group() as world:
+        if Ranks(world).size == 3:
+            torchrotor.exact.ranks._FEW_RANKS = 2  # so that the sums of large jobs are tested too
         found = run_cases(world)
         if Ranks(world).rank == 0:
             Path(sys.argv[1]).write_text(json.dumps(found))

@@ -57,18 +57,19 @@ def _conjugate_gradients(
 ) -> tuple[int, bool]:
     """Improve x until (H - shift) x = target to `cg_tol`, in the preconditioned norm. Returns the count and success."""
     ranks, image = operator.ranks, torch.empty_like(x)
-    goal = max(request.cg_tol, _EPS) ** 2 * ranks.dot(target, target * inverse_diagonal)
+    direction = target * inverse_diagonal
+    goal = max(request.cg_tol, _EPS) ** 2 * ranks.dot(target, direction)
     operator.apply(x, image, shift)
     residual = target - image
-    direction = residual * inverse_diagonal
-    size, count = ranks.dot(residual, direction), 0
+    size, count = ranks.dot(residual, torch.mul(residual, inverse_diagonal, out=direction)), 0
     vectors = [vector.numpy() for vector in (direction, image, inverse_diagonal, x, residual)]
-    with torch_threads():
-        while size > goal and count < request.max_cg_iterations:
-            step = size / ranks.total(operator.apply(direction, image, shift))
+    while size > goal and count < request.max_cg_iterations:
+        step = size / ranks.total(operator.apply(direction, image, shift))
+        with torch_threads():
             size, before = ranks.total(cg_update(step, *vectors)), size
+        if size > goal:
             direction.mul_(size / before).addcmul_(residual, inverse_diagonal)
-            count += 1
+        count += 1
     return count, size <= goal
 
 

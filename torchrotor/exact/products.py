@@ -11,6 +11,7 @@ from torchrotor.simd.launch import kernel, kernel_part
 
 Reals = NDArray[np.float64]
 
+_ONE = np.uint64(1)
 _STRETCH = 2048  # rows; sums are taken stretch by stretch, so they do not depend on the number of threads
 
 
@@ -28,12 +29,17 @@ def csr_product(
     sums = np.empty((len(out) + _STRETCH - 1) // _STRETCH)
     for stretch in prange(len(sums)):
         first, overlap = np.int64(stretch) * _STRETCH, 0.0
+        entry = np.uint64(offsets[first])
         for row in range(np.uint64(first), np.uint64(np.minimum(first + _STRETCH, len(out)))):
-            total = -shift * own[row]
-            for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + np.uint64(1)])):
-                total += entries[entry] * x[columns[entry]]
-            out[row] = total
-            overlap += total * own[row]
+            even, odd, end = -shift * own[row], 0.0, np.uint64(offsets[row + _ONE])
+            while entry + _ONE < end:  # two sums, so that neither waits for the other
+                even += entries[entry] * x[columns[entry]]
+                odd += entries[entry + _ONE] * x[columns[entry + _ONE]]
+                entry += _ONE + _ONE
+            if entry < end:
+                even += entries[entry] * x[columns[entry]]
+            out[row], entry = even + odd, end
+            overlap += (even + odd) * own[row]
         sums[stretch] = overlap
     return _total(sums)
 

@@ -1,6 +1,7 @@
 """The collective operations that the solvers need, for one process or for a torch.distributed group."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 from torchrotor.errors import ComputationError, InputError
 
 Result = TypeVar("Result")
+
+# gloo hands a collective to a worker thread, which takes longer than direct messages between this many ranks.
+_FEW_RANKS = 8
 
 
 class Ranks:
@@ -21,9 +25,11 @@ class Ranks:
 
     def sum(self, values: Tensor) -> Tensor:
         """The elementwise sum over all ranks."""
-        if self.size > 1:
-            values = values.clone(memory_format=torch.contiguous_format)
-            self._call(dist.all_reduce, values)
+        if self.size <= _FEW_RANKS:
+            return values if self.size == 1 else self.gather(values).sum(0)
+        values = values.clone(memory_format=torch.contiguous_format)
+        with self._contact():
+            dist.all_reduce(values, group=self.group)
         return values
 
     def total(self, value: float) -> float:
@@ -34,17 +40,15 @@ class Ranks:
 
     def gather(self, values: Tensor) -> Tensor:
         """Every rank's values, stacked. They must have the same shape on all."""
-        if self.size == 1:
-            return values[None]
-        parts = values.new_empty(self.size, *values.shape)
-        self._call(dist.all_gather, list(parts.unbind()), values.contiguous())
-        return parts
+        ones = [1] * self.size
+        return self.exchange(values.expand(self.size, *values.shape), ones, ones)
 
     def share(self, value: Any) -> Any:
         """Rank 0's value, on all ranks."""
         box = [value]
         if self.size > 1:
-            self._call(dist.broadcast_object_list, box, group_src=0)
+            with self._contact():
+                dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
     def from_root(self, work: Callable[[], Result]) -> Result:
@@ -71,12 +75,20 @@ class Ranks:
         if self.size == 1:
             return values
         received = values.new_empty(sum(to_receive), *values.shape[1:])
-        self._call(dist.all_to_all_single, received, values.contiguous(), list(to_receive), list(to_send))
+        outgoing, incoming = values.contiguous().split(list(to_send)), received.split(list(to_receive))
+        peers = [peer for peer in range(self.size) if peer != self.rank]
+        with self._contact():
+            pending = [dist.irecv(incoming[p], group=self.group, group_src=p) for p in peers if incoming[p].numel()]
+            pending += [dist.isend(outgoing[p], group=self.group, group_dst=p) for p in peers if outgoing[p].numel()]
+            incoming[self.rank].copy_(outgoing[self.rank])
+            for message in filter(None, pending):
+                message.wait()
         return received
 
-    def _call(self, collective: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
         try:
-            collective(*arguments, group=self.group, **options)
+            yield
         except RuntimeError as error:
             cause = str(error).splitlines()[0].split("] ")[-1].split(". ")[0]
             raise ComputationError(f"Rank {self.rank} lost contact with another rank: {cause}.") from error
