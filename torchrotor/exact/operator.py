@@ -75,5 +75,5 @@ def index_type(largest: int) -> type[np.signedinteger]:
 
 
 def bytes_per_state(entries_per_row: float, levels: int) -> float:
-    """The peak memory of a solve: the matrix, the keys, and the eigensolver's vectors."""
-    return 12 * entries_per_row + 48 + 96 * levels
+    """The peak memory of a solve: the matrix, the keys and the frontier, and the eigensolver's vectors."""
+    return 12 * entries_per_row + 144 + 96 * levels

@@ -57,7 +57,8 @@ class History:
     def refuse_if_hopeless(self, tol: float, bytes_per_state: float, memory: float) -> None:
         """Raise an InputError if even the low guess is well beyond the memory."""
         needed = self.size_for(tol)
-        if needed * bytes_per_state > 2 * memory:
+        margin = 2.0 if needed > 100 * self._points[-1][0] else 1.1  # a far extrapolation can overshoot
+        if needed * bytes_per_state > margin * memory:
             tolerances = (10.0**exponent for exponent in range(math.floor(math.log10(tol)), 300))
             within = next(
                 value
