@@ -3,6 +3,7 @@
 import logging
 import os
 import random
+import signal
 
 import lightning.pytorch as pl
 import numpy as np
@@ -95,6 +96,23 @@ def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(tmp_path):
     saved = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
     assert saved["global_step"] == 10
     assert saved["state_dict"]["state.ansatz.weight"].isfinite().all()
+
+
+def test_sigterm_saves_and_is_no_success(tmp_path):
+    with pytest.raises(ComputationError, match="SIGTERM"):
+        short(out=tmp_path, callbacks=[After(13, lambda _: signal.raise_signal(signal.SIGTERM))])
+    assert torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)["global_step"] == 13
+    assert short(out=tmp_path, resume=True).energy == short().energy
+
+
+def test_ctrl_c_stays_a_keyboard_interrupt():
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        short(callbacks=[After(3, interrupt)])
+    assert signal.getsignal(signal.SIGINT) == handler
 
 
 def test_chains_that_accept_nothing_stop_the_run():

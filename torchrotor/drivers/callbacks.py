@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning.pytorch as pl
 from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm.auto import tqdm
 
 from torchrotor.drivers.checkpoint import write_checkpoint
@@ -56,7 +57,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class RunCheckpoint(pl.callbacks.Checkpoint):
-    """Keeps one checkpoint, which is renewed every so many steps and when training ends."""
+    """Keeps one checkpoint, which is renewed every so many steps, when training ends, and on SIGTERM."""
 
     def __init__(self, path: Path, every: int) -> None:
         self.path, self.every = path, every
@@ -67,6 +68,10 @@ class RunCheckpoint(pl.callbacks.Checkpoint):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._save(trainer)
+
+    def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException):  # the one that Lightning raises between steps, not inside one
+            self._save(trainer)
 
     def _save(self, trainer: pl.Trainer) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser's state

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ import lightning.pytorch as pl
 import torch
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from torchrotor import defaults, run_files
@@ -171,11 +173,18 @@ def _loggers(folder: Path, steps_before: int) -> list[Logger]:
 
 
 def _fit(trainer: pl.Trainer, module: VMC, saved: Path | None, resume: bool) -> None:
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, ckpt_path=saved if resume else None, weights_only=True)
-    except ComputationError as error:
+    except (ComputationError, SIGTERMException) as error:  # Lightning would exit with status 0 on SIGTERM
+        cause = str(error) or "It was sent SIGTERM."
         kept = f" The last good checkpoint is {saved}." if saved is not None and saved.exists() else ""
-        raise ComputationError(f"Training stopped after step {trainer.global_step}. {error}{kept}") from error
+        raise ComputationError(f"Training stopped after step {trainer.global_step}. {cause}{kept}") from error
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, on_interrupt)  # Lightning turns Ctrl-C into an exit, and then ignores it
+        raise KeyboardInterrupt from None
 
 
 @contextmanager
