@@ -23,10 +23,8 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
     model, ranks = FourierModel(hamiltonian, request.charge), monitor.ranks
     assert request.max_freq is not None
-    keys = _box(
-        model, request.max_freq, request.num_states + 3 * (request.num_states > 1 or request.charge != 0), monitor
-    )
     seed_keys, seeds = ranks.from_root(partial(seed_levels, model, request.num_states, request.max_freq))
+    keys = _box(model, request.max_freq, len(seeds), monitor)
     keys = torch.cat([part[model.codec.decode(part)[:, -1].abs() <= request.max_freq] for part in keys.split(2**18)])
     basis, _ = Basis.balanced(keys, torch.empty(1, len(keys), dtype=torch.int8), ranks)
     guess = seeds.new_zeros(len(seeds), len(basis.keys))
