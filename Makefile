@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONFIG ?= configs/chain7.yaml
+BENCHMARKS ?= training deep exact
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
@@ -10,7 +11,7 @@ run: $(VENV)/.installed
 	$(BIN)/python train.py $(CONFIG)
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -22,7 +23,7 @@ check-install: $(VENV)/.installed
 	bash .ci/check-install $(BIN)/python
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/training.py; status=$$?; $(BIN)/python benchmarks/exact.py && exit $$status
+	status=0; for script in $(BENCHMARKS); do $(BIN)/python benchmarks/$$script.py || status=1; done; exit $$status
 
 # Removes build products and the compiled kernels. Runs in logs/ and the environment stay.
 clean:

@@ -154,22 +154,18 @@ def as_rank(out):
     import torch
 
     from torchrotor import solve
-    from torchrotor.app.launch import process_group
-    from torchrotor.exact.ranks import Ranks
+    from torchrotor.parallel.launch import join_ranks
 
     torch.set_num_threads(1)
-    with process_group() as group:
-        solve(hamiltonian("chain", 2), group=group, progress=False)  # loads the kernels
-        before = psutil.Process().memory_info().rss
-        found = solve(
-            hamiltonian("square", 3, 3), tol=1e-8, group=None if "--apart" in sys.argv else group, progress=False
-        )
-        used = Ranks(group).gather(
-            torch.tensor(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * PEAK_UNIT - before)
-        )
-        if Ranks(group).rank == 0:
-            figures = {"seconds": found.seconds, "basis_size": found.basis_size, "bytes": int(used.max())}
-            Path(out).write_text(json.dumps(figures))
+    world = join_ranks()
+    solve(hamiltonian("chain", 2), group=world.group, progress=False)  # loads the kernels
+    before = psutil.Process().memory_info().rss
+    group = None if "--apart" in sys.argv else world.group
+    found = solve(hamiltonian("square", 3, 3), tol=1e-8, group=group, progress=False)
+    used = world.gather(torch.tensor(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * PEAK_UNIT - before))
+    if world.rank == 0:
+        figures = {"seconds": found.seconds, "basis_size": found.basis_size, "bytes": int(used.max())}
+        Path(out).write_text(json.dumps(figures))
 
 
 if __name__ == "__main__":

@@ -87,6 +87,17 @@ class BondNetwork(nn.Module):
         return self.net((x @ x.mT).flatten(1))
 
 
+def on_threads(count, function):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        result = function()
+        assert torch.get_num_threads() == count
+        return result
+    finally:
+        torch.set_num_threads(before)
+
+
 def run_python(*words, cwd=ROOT, env=None, timeout=240):
     command = [sys.executable, *map(str, words)]
     environment = os.environ | (env or {})

@@ -5,7 +5,18 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import CHAIN_ENERGY, BondNetwork, chain, configurations
-from torchrotor import SR, InputError, Jastrow, MetropolisSampler, Product, RotorRBM, VariationalState, lattice, train
+from torchrotor import (
+    SR,
+    InputError,
+    Jastrow,
+    MetropolisSampler,
+    Product,
+    RotorNet,
+    RotorRBM,
+    VariationalState,
+    lattice,
+    train,
+)
 from torchrotor.devices import resolve_device
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -13,6 +24,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 ANSATZE = {
     "rbm": lambda: RotorRBM(3, init_bias_range=0.5, seed=0),
     "product": lambda: Product(RotorRBM(3, bias=False, seed=0), Jastrow(lattice.complete(3), 0.2)),
+    "deep": lambda: RotorNet(chain(3), layers=2, seed=0, fused=False),
     "module": lambda: BondNetwork(3).double(),
 }
 

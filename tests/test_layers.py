@@ -9,12 +9,13 @@ from tests.support import ROOT
 
 MAY_IMPORT = {
     "simd": set(),
+    "parallel": set(),
     "problem": set(),
     "ansatz": {"simd", "problem"},
-    "sampling": {"problem", "ansatz"},
-    "optim": {"simd"},
-    "exact": {"simd", "problem"},
-    "drivers": {"exact", "simd", "problem", "ansatz", "sampling", "optim", "lightning"},
+    "sampling": {"parallel", "problem", "ansatz"},
+    "optim": {"simd", "parallel"},
+    "exact": {"parallel", "simd", "problem"},
+    "drivers": {"exact", "parallel", "simd", "problem", "ansatz", "sampling", "optim", "lightning"},
 }
 
 

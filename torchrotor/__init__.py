@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorRBM", "jastrow_chain_energy"),
+    "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorNet", "RotorRBM", "jastrow_chain_energy"),
     "torchrotor.app.states": ("load_state",),
+    "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
+    "torchrotor.drivers.diffusion.run": ("dmc",),
+    "torchrotor.drivers.stopping": ("StopWhenConverged",),
     "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
     "torchrotor.drivers.training": ("train",),
@@ -19,23 +22,40 @@ _HOMES = {
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "solve"),
     "torchrotor.optim": ("SR",),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "lattice"),
-    "torchrotor.sampling": ("Estimate", "MetropolisSampler", "SingleRotorRule", "estimate"),
+    "torchrotor.sampling": (
+        "Estimate",
+        "HamiltonianRule",
+        "LangevinRule",
+        "MetropolisSampler",
+        "SingleRotorRule",
+        "estimate",
+    ),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
-    from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorRBM, jastrow_chain_energy
+    from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
     from torchrotor.app.states import load_state
+    from torchrotor.drivers.diffusion.extrapolation import DMCResult
+    from torchrotor.drivers.diffusion.run import dmc
     from torchrotor.drivers.overlap import fidelity
     from torchrotor.drivers.state import VariationalState
+    from torchrotor.drivers.stopping import StopWhenConverged
     from torchrotor.drivers.training import train
     from torchrotor.drivers.vmc import VMC, SRSettings
     from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
     from torchrotor.exact import FourierState, NotConverged, Solution, solve
     from torchrotor.optim import SR
     from torchrotor.problem import Graph, RotorHamiltonian, lattice
-    from torchrotor.sampling import Estimate, MetropolisSampler, SingleRotorRule, estimate
+    from torchrotor.sampling import (
+        Estimate,
+        HamiltonianRule,
+        LangevinRule,
+        MetropolisSampler,
+        SingleRotorRule,
+        estimate,
+    )
 
 
 def __getattr__(name: str) -> Any:

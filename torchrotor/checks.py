@@ -13,6 +13,13 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def require_fraction(name: str, value: object) -> float:
+    """Return `value` as a float if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+    return float(value)
+
+
 def require_positive(name: str, value: object) -> float:
     """Return `value` as a float if it is finite and above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

@@ -1,15 +1,24 @@
 """Every tuned default, for the library and the config schema alike."""
 
+# Deep ansatz
+CHANNELS = 8
+LAYERS = 4  # on 4×4, 3 layers or 16 channels reach a 1.3 to 1.5 times larger spread in the same time
+
 # Sampler
 NUM_SAMPLES = 1000
 THINNING = 2  # sweeps; τ of the local energy is then below 2 on small graphs, at a fraction of a step's cost
 WARMUP = 100  # sweeps
 TARGET_ACCEPTANCE = 0.5  # the error bar changes little between 0.3 and 0.6
+HAMILTONIAN_ACCEPTANCE = 0.85
+LEAPFROG_STEPS = 1.2  # times the fourth root of the number of rotors: a quarter period, as half of one mirrors a state
+LANGEVIN_ACCEPTANCE = 0.6
+LANGEVIN_THINNING = 4
 
 # Stochastic reconfiguration
 RELATIVE_LR = 0.2  # lr × the Hamiltonian's energy scale; 0.1 and 0.4 train as well
 DECAY_STEPS = 500  # lr/(1 + step/this); it ignores max_steps, so a resumed run equals an unbroken one
 DIAG_SHIFT = 1e-4
+DAMPING = 2.5  # for all but the RBM and Jastrow states; without it a deep ansatz diverges on stiff rotors
 MOMENTUM = 0.8
 MAX_STEP = 0.2  # in ‖Oδ‖; it acts in the first few steps, and after an outlier
 
@@ -18,7 +27,13 @@ MAX_STEPS = 1000  # unless a time limit is given
 LOG_EVERY = 10
 CHECKPOINT_EVERY = 500
 FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread
+FINAL_SHARE = 0.1  # of the samples drawn in training, if that is more: a better state deserves a finer estimate
 FINAL_DRAWS = 100  # per chain at least, so that τ and R̂ can be told
+
+# Diffusion Monte Carlo
+RELATIVE_TIME_STEP = 0.1  # the shortest time step × the energy scale
+DMC_BLOCKS = 2000  # these two hold unless a limit is given
+DMC_SECONDS = 120.0
 
 # Exact solvers
 TOL = 1e-8  # absolute, in energy

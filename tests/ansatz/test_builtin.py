@@ -85,7 +85,7 @@ def test_rbm_without_biases_is_invariant_under_rotation():
 def test_hidden_unit_and_its_derivatives_match_scipy():
     r = np.array([1e-6, 1e-2, 0.199, 0.201, 1.0, 8.0, 50.0, 1e4])
     s = torch.tensor([0, *r**2], requires_grad=True)
-    value = hidden_unit.log_i0(s)
+    value = hidden_unit.log_unit(s)
     (slope,) = torch.autograd.grad(value.sum(), s, create_graph=True)
     (bend,) = torch.autograd.grad(slope.sum(), s)
     i0, i1, i2 = (scipy.special.ive(order, r) for order in range(3))

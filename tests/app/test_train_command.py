@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 import torch
@@ -54,12 +53,6 @@ def test_resume(tmp_path):
     assert run("--resume", tmp_path / "parts", "--trainer.max_steps", 40) == 0
     assert run(CHAIN7, "--out", tmp_path / "whole", *SHORT, "--trainer.max_steps=40") == 0
     assert result_in(tmp_path / "parts")["energy"] == result_in(tmp_path / "whole")["energy"]
-
-
-@pytest.fixture
-def stored_run(tmp_path):
-    """A copy of a run folder that release 0.1.0 wrote. Every later release must open it."""
-    return shutil.copytree(ROOT / "tests/data/train_format_1", tmp_path / "run")
 
 
 def test_a_run_folder_of_format_1_opens_and_resumes(stored_run):

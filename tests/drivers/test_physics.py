@@ -24,15 +24,27 @@ def assert_near_ground_state(found, exact, relative):
     assert -4 * found.error < found.mean - exact < relative * abs(exact) + 4 * found.error
 
 
+@pytest.fixture(params=["rbm", "deep"])
+def energy_after(request):
+    """The deep ansatz must do as well as the RBM with half the steps and half the samples."""
+
+    def run(hamiltonian, steps):
+        if request.param == "rbm":
+            return train(hamiltonian, RotorRBM(hamiltonian.num_sites, seed=0), max_steps=steps).energy
+        return train(hamiltonian, sampler=MetropolisSampler(500), max_steps=steps // 2, final_samples=30_000).energy
+
+    return run
+
+
 @pytest.mark.parametrize("beta", [0.01, 0.1, 1.0, 10.0])
-def test_defaults_serve_weak_to_strong_coupling(beta):
+def test_defaults_serve_weak_to_strong_coupling(beta, energy_after):
     hamiltonian = chain(4, h=1, beta=beta)
-    assert_near_ground_state(train(hamiltonian, max_steps=400).energy, scipy_levels(hamiltonian, 11)[0], 3e-4)
+    assert_near_ground_state(energy_after(hamiltonian, 400), scipy_levels(hamiltonian, 11)[0], 3e-4)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3, 1e-24])
-def test_defaults_do_not_depend_on_the_units(scale):
-    found = train(chain(3, h=5 * scale, beta=scale), max_steps=200).energy
+def test_defaults_do_not_depend_on_the_units(scale, energy_after):
+    found = energy_after(chain(3, h=5 * scale, beta=scale), 200)
     assert_near_ground_state(found, scale * CHAIN_ENERGY[3], 1e-4)
 
 
@@ -50,8 +62,8 @@ def test_defaults_do_not_depend_on_the_units(scale):
     ],
     ids=["frustrated", "square", "mixed signs", "disconnected and pinned"],
 )
-def test_other_graphs(hamiltonian, exact, relative):
-    assert_near_ground_state(train(hamiltonian, max_steps=300).energy, exact, relative)
+def test_other_graphs(hamiltonian, exact, relative, energy_after):
+    assert_near_ground_state(energy_after(hamiltonian, 300), exact, relative)
 
 
 def test_jastrow_reaches_its_closed_form_optimum():

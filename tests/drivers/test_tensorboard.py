@@ -59,6 +59,6 @@ def test_the_server_shows_scalars_and_hyperparameters(ask, tmp_path):
 
     request = {"allowedStatuses": ["STATUS_UNKNOWN", "STATUS_SUCCESS"], "startIndex": 0, "sliceSize": 10}
     (group,) = ask("hparams/session_groups", request)["sessionGroups"]
-    assert group["hparams"]["ansatz.kind"] == "RotorRBM"
+    assert group["hparams"]["ansatz.kind"] == "RotorNet"
     assert group["hparams"]["sampler.num_samples"] == 1000
     assert "energy" in {metric["name"]["tag"] for metric in group["metricValues"]}

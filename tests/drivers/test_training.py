@@ -25,7 +25,7 @@ from torchrotor import (
 
 def short(ansatz=None, **options):
     settings = {"sampler": MetropolisSampler(200), "max_steps": 20, "final_samples": 10_000, "progress": False}
-    return train(chain(3), ansatz, **(settings | options))
+    return train(chain(3), ansatz or RotorRBM(3, seed=options.get("seed", 0)), **(settings | options))
 
 
 class After(pl.Callback):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 
-import torchrotor.exact.ranks
+import torchrotor.parallel.ranks
 from torchrotor import Graph, Jastrow, RotorHamiltonian, VariationalState, fidelity, lattice, solve
-from torchrotor.app.launch import process_group
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.launch import join_ranks
+from torchrotor.parallel.ranks import Ranks
 
 UNEVEN = RotorHamiltonian(lattice.complete(3), h=[1, 2, 4], beta=[1, -0.5, 0.25])
 CASES = {
@@ -42,9 +42,9 @@ def run_cases(group=None):
 
 
 if __name__ == "__main__":
-    with process_group() as world:
-        if Ranks(world).size == 3:
-            torchrotor.exact.ranks._FEW_RANKS = 2  # so that the sums of large jobs are tested too
-        found = run_cases(world)
-        if Ranks(world).rank == 0:
-            Path(sys.argv[1]).write_text(json.dumps(found))
+    ranks = join_ranks()
+    if ranks.size == 3:
+        torchrotor.parallel.ranks._FEW_RANKS = 2  # so that the sums of large jobs are tested too
+    found = run_cases(ranks.group)
+    if ranks.rank == 0:
+        Path(sys.argv[1]).write_text(json.dumps(found))

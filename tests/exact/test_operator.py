@@ -11,7 +11,7 @@ from torchrotor.exact.fourier import FourierModel
 from torchrotor.exact.keys import Codec
 from torchrotor.exact.operator import index_type
 from torchrotor.exact.partition import Basis
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 HAMILTONIAN = RotorHamiltonian(Graph(4, [(0, 1), (3, 1), (2, 0), (1, 2)]), h=[1, 2, 0, 4], beta=[1, -0.5, 0.25, 0])
 

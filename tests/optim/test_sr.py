@@ -53,14 +53,16 @@ def test_kernel_matches_the_library_solve(samples, parameters, layout):
     jacobian = jacobian.float() if layout == "rows" else jacobian.float().repeat(2, 1).T.contiguous().T[:samples]
     arguments = (jacobian, energy - energy.mean(), torch.linspace(-1, 1, parameters, dtype=torch.float64), 3.0)
     for found, expected in zip(
-        kernel.solve_fused(*arguments), linear.solve(*arguments, "samples", torch.float64), strict=True
+        kernel.solve_fused(*arguments),
+        linear.solve(linear.Problem(*arguments, [samples]), "samples", torch.float64),
+        strict=True,
     ):
         assert np.linalg.norm(np.subtract(np.asarray(found), np.asarray(expected))) < 1e-5 * np.linalg.norm(expected)
 
 
 def test_auto_takes_the_smaller_matrix():
-    assert linear.in_parameter_space(torch.empty(100, 10), "auto")
-    assert not linear.in_parameter_space(torch.empty(10, 100), "auto")
+    assert linear.Problem(None, None, torch.empty(10), 1.0, [8, 8]).in_parameter_space("auto")
+    assert not linear.Problem(None, None, torch.empty(10), 1.0, [8]).in_parameter_space("auto")
 
 
 def test_auto_moves_to_float64_when_the_shift_is_too_small_for_float32():

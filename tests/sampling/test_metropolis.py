@@ -31,7 +31,7 @@ def test_moments_match_quadrature(ansatz):
 
     grid = angle_grid(3, 28)
     exact = (2 * ansatz(grid).detach()).softmax(0) @ moments(grid)
-    samples, _ = draw(ansatz, 3, num_samples=100_000, num_chains=1000)
+    samples, _ = draw(ansatz, 3, num_samples=100_000, num_chains=1000, rule=SingleRotorRule())
     for values, expected in zip(moments(samples.x).unbind(-1), exact, strict=True):
         found = estimate(values)
         assert found.error < 5e-3

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import configurations
+from tests.support import configurations, on_threads
 from torchrotor import Jastrow, Product, RotorRBM, SingleRotorRule, lattice
 from torchrotor.problem import Sphere
 from torchrotor.sampling.walkers import ForwardWalker, IncrementalWalker
@@ -46,7 +46,7 @@ def test_kernel_and_incremental_updates_follow_the_full_forward_pass(std):
     expected, expected_rate = walk(ForwardWalker(ansatz), start, *moves)
     assert 0.05 < expected_rate.mean() < 0.95
 
-    incremental, _ = walk(IncrementalWalker(ansatz.boltzmann_form(), torch.float64), start, *moves)
+    incremental, _ = walk(IncrementalWalker(ansatz.boltzmann_form(), start), start, *moves)
     torch.testing.assert_close(incremental, expected, rtol=0, atol=1e-12)
 
     kept, rate = SingleRotorRule().run(ansatz, start, STEP, np.arange(SWEEPS) % 5 == 4, seed=7)
@@ -60,10 +60,4 @@ def test_kernel_does_not_depend_on_the_number_of_threads():
     def run():
         return SingleRotorRule().run(ansatz_with(1.0), configurations(CHAINS, SITES), STEP, np.ones(3, bool), seed=1)[0]
 
-    threads, expected = torch.get_num_threads(), run()
-    torch.set_num_threads(1)
-    try:
-        assert torch.equal(run(), expected)
-        assert torch.get_num_threads() == 1
-    finally:
-        torch.set_num_threads(threads)
+    assert torch.equal(on_threads(1, run), on_threads(2, run))

@@ -2,8 +2,9 @@
 
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.jastrow import Jastrow, jastrow_chain_energy
+from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.ansatz.product import Product
 from torchrotor.ansatz.rbm import RotorRBM
 from torchrotor.ansatz.wrapper import as_ansatz
 
-__all__ = ["Ansatz", "Derivatives", "Jastrow", "Product", "RotorRBM", "as_ansatz", "jastrow_chain_energy"]
+__all__ = ["Ansatz", "Derivatives", "Jastrow", "Product", "RotorNet", "RotorRBM", "as_ansatz", "jastrow_chain_energy"]

@@ -1,6 +1,6 @@
 """Derivatives of any module's log ψ, by autograd.
 
-Both functions are right under `no_grad` and `inference_mode`, where plain autograd returns zeros or raises.
+All functions are right under `no_grad` and `inference_mode`, where plain autograd returns zeros or raises.
 """
 
 import warnings
@@ -12,6 +12,15 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from torchrotor.problem.manifold import Sphere
+
+
+def value_and_gradient(module: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
+    """log ψ, and ∇_i log ψ shaped like x."""
+    with _autograd_on():
+        leaf = x.detach().clone().requires_grad_()
+        log_psi = module(leaf)
+        (slope,) = _pull_back(log_psi.sum(), [leaf])
+    return log_psi.detach(), Sphere.holding(x).project(x, slope)
 
 
 def gradient_and_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,6 +69,19 @@ def jacobian(module: nn.Module, x: Tensor) -> Tensor:
             rows = [_pull_back(module(sample[None]).sum(), list(trainable.values())) for sample in x]
             blocks = [torch.stack(block) for block in zip(*rows, strict=True)]
     return torch.cat([block.detach().reshape(len(x), -1) for block in blocks], dim=1)
+
+
+def saved_bytes(module: nn.Module, x: Tensor) -> int:
+    """The size of what autograd keeps from a forward pass at x."""
+    sizes = []
+
+    def note(tensor: Tensor) -> Tensor:
+        sizes.append(tensor.numel() * tensor.element_size())
+        return tensor.detach()
+
+    with _autograd_on(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        module(x.detach().clone().requires_grad_())
+    return sum(sizes)
 
 
 @contextmanager

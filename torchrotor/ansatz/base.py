@@ -1,6 +1,6 @@
 """What the sampler, the optimiser and the drivers ask of a wavefunction."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torchrotor.ansatz import autodiff
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import energy as fused_energy
+from torchrotor.ansatz.network.plan import Network
+from torchrotor.errors import InputError
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 
@@ -20,6 +22,28 @@ class Derivatives(NamedTuple):
     """Σ_i h_i Δ_i log ψ: (batch,)."""
 
 
+class LocalValues(NamedTuple):
+    """What diffusion Monte Carlo needs to know of a configuration."""
+
+    log_psi: Tensor
+    """Up to a constant."""
+    gradient: Tensor
+    energy: Tensor
+    """(Hψ)/ψ."""
+
+
+# The methods that have closed forms.
+_SHORTCUTS = (
+    "value_and_gradient",
+    "derivatives",
+    "local_energy",
+    "local_values",
+    "jacobian",
+    "boltzmann_form",
+    "fused_network",
+)
+
+
 class Ansatz(nn.Module):
     """A wavefunction. `forward` maps unit vectors (batch, sites, d + 1) to log ψ, (batch,).
 
@@ -30,10 +54,17 @@ class Ansatz(nn.Module):
         # A closed form belongs to the `forward` that it was derived from. A subclass with a new `forward`
         # would inherit wrong derivatives, and with them a wrong energy, so it goes back to autograd.
         super().__init_subclass__(**kwargs)
-        for name in ("derivatives", "local_energy", "jacobian", "boltzmann_form"):
+        for name in _SHORTCUTS:
             owner = next(base for base in cls.__mro__ if name in vars(base) or "forward" in vars(base))
             if name not in vars(owner):
                 setattr(cls, name, getattr(Ansatz, name))
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """log ψ up to a constant, and its tangent gradient."""
+        form = self.boltzmann_form()
+        if form is not None and form.runs_fused(x):
+            return fused_energy.local_values(form, None, x)[:2]
+        return autodiff.value_and_gradient(self, x)
 
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         """The gradient of log ψ at x, and its Laplacian with the weights h, (sites,)."""
@@ -44,9 +75,18 @@ class Ansatz(nn.Module):
         hamiltonian.check_configurations(x)
         form = self.boltzmann_form()
         if form is not None and form.runs_fused(x):
-            return fused_energy.local_energy(form, hamiltonian, x)
+            return fused_energy.local_values(form, hamiltonian, x, energy_only=True)[2]
         gradient, laplacian = self.derivatives(x, hamiltonian.h)
         return hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
+
+    @torch.no_grad()
+    def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
+        """log ψ, its gradient and the local energy together, which is cheaper than one by one."""
+        hamiltonian.check_configurations(x)
+        form = self.boltzmann_form()
+        if form is not None and form.runs_fused(x):
+            return LocalValues(*fused_energy.local_values(form, hamiltonian, x))
+        return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂ log ψ / ∂θ, (batch, parameters). The columns are `trainable_parameters()`, each flattened."""
@@ -56,6 +96,29 @@ class Ansatz(nn.Module):
         """log ψ in the form that allows incremental single-rotor moves, or None if it has no such form."""
         return None
 
+    def fused_network(self, x: Tensor) -> Network | None:
+        """log ψ for the deep ansatz's CPU kernels, or None if they cannot serve it at the configurations x."""
+        return None
+
+    def start_from(self, other: nn.Module) -> Self:
+        """Take over the weights of a trained ansatz of the same kind and size, and return self."""
+        theirs = other.state_dict()
+        if _shapes(theirs) != _shapes(self.state_dict()):
+            raise InputError(
+                f"{_outline(self)} cannot start from {_outline(other)}. Only the deep ansatz carries over to "
+                "another size."
+            )
+        self.load_state_dict(theirs)
+        return self
+
     def trainable_parameters(self) -> list[nn.Parameter]:
         """The parameters that are not frozen, in the order of `parameters()`."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+
+def _shapes(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: getattr(value, "shape", None) for name, value in state.items()}
+
+
+def _outline(module: nn.Module) -> str:
+    return " ".join(repr(module).split())

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchrotor.errors import InputError
 
+FUSED_COMPONENTS = (2, 3, 4)  # the kernels serve S¹, S² and S³
+
 
 class Neighbours(NamedTuple):
     """Pair couplings by site. Those of site i are the entries offsets[i] : offsets[i + 1]."""
@@ -21,17 +23,17 @@ class Neighbours(NamedTuple):
 
 
 class BoltzmannForm(NamedTuple):
-    """log ψ = Σ_k log I₀(‖Σ_j a_kj x_j + b_k‖) + Σ_j c_j·x_j + Σ_{ij} w_ij x_i·x_j + constant.
+    """log ψ = Σ_k u(‖Σ_j a_kj x_j + b_k‖²) + Σ_j c_j·x_j + Σ_{ij} w_ij x_i·x_j + constant.
 
-    The RBM, the Jastrow state and all their products have this form.
+    The RBM, the Jastrow state and all their products have this form. u is that of `hidden_unit`.
     """
 
     weight: Tensor
     """a: (hidden, sites)."""
     hidden_bias: Tensor
-    """b: (hidden, 2)."""
+    """b: (hidden, d + 1)."""
     visible_bias: Tensor
-    """c: (sites, 2)."""
+    """c: (sites, d + 1), or zeros (sites, 1) in a state that suits every sphere."""
     pairs: NDArray[np.int64]
     """The sites ij of each coupling, (pairs, 2). They stay on the host, so no sweep has to fetch them."""
     couplings: Tensor
@@ -44,8 +46,8 @@ class BoltzmannForm(NamedTuple):
         """The form of a product of wavefunctions."""
         return cls(
             weight=torch.cat([form.weight for form in forms]),
-            hidden_bias=torch.cat([form.hidden_bias for form in forms]),
-            visible_bias=torch.stack([form.visible_bias for form in forms]).sum(0),
+            hidden_bias=torch.cat([form.hidden_bias for form in forms if len(form.weight)] or [forms[0].hidden_bias]),
+            visible_bias=torch.stack(torch.broadcast_tensors(*(form.visible_bias for form in forms))).sum(0),
             pairs=np.concatenate([form.pairs for form in forms]),
             couplings=torch.cat([form.couplings for form in forms]),
             fused=all(form.fused for form in forms),
@@ -57,7 +59,15 @@ class BoltzmannForm(NamedTuple):
             raise InputError(
                 f"The ansatz has {self.weight.shape[1]} rotors, but the configurations have {x.shape[-2]}."
             )
-        return self.fused and x.is_cpu and self.weight.is_cpu and x.shape[-1] == 2
+        return self.fused and x.is_cpu and self.weight.is_cpu and x.shape[-1] in FUSED_COMPONENTS
+
+    def biases(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """b and c, with as many components as the configurations x."""
+        if self.visible_bias.shape[1] not in (1, x.shape[-1]):
+            raise InputError(
+                f"The ansatz is built for S{self.visible_bias.shape[1] - 1}, but the rotors lie on S{x.shape[-1] - 1}."
+            )
+        return self.hidden_bias.reshape(len(self.weight), x.shape[-1]), self.visible_bias.expand(-1, x.shape[-1])
 
     def neighbours(self) -> Neighbours:
         """Each coupling, listed under both of its sites."""

@@ -60,8 +60,8 @@ class Jastrow(Ansatz):
         couplings, n = self.weight.detach(), self.graph.num_sites
         return BoltzmannForm(
             weight=couplings.new_empty(0, n),
-            hidden_bias=couplings.new_empty(0, 2),
-            visible_bias=couplings.new_zeros(n, 2),
+            hidden_bias=couplings.new_empty(0, 1),
+            visible_bias=couplings.new_zeros(n, 1),
             pairs=self.graph.edges,
             couplings=couplings,
             fused=self.fused,
@@ -87,6 +87,7 @@ def jastrow_chain_energy(hamiltonian: RotorHamiltonian, weight: Tensor | float) 
     The paper derives it for uniform h. It needs only that the bond angles be independent, so it holds for
     any h, and on any graph without a cycle.
     """
+    hamiltonian.require_paper_model("The closed form")
     graph = hamiltonian.graph
     if graph.num_edges != graph.num_sites - (graph.components().max() + 1):
         raise InputError("The closed form holds on graphs without a cycle, such as an open chain. This has one.")

@@ -1,6 +1,7 @@
 """Products of wavefunctions."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,10 @@ class Product(Ansatz):
     def forward(self, x: Tensor) -> Tensor:
         return _total([factor(x) for factor in self._factors()])
 
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = zip(*(factor.value_and_gradient(x) for factor in self._factors()), strict=True)
+        return _total(values), _total(gradients)
+
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         gradients, laplacians = zip(*(factor.derivatives(x, h) for factor in self._factors()), strict=True)
         return Derivatives(_total(gradients), _total(laplacians))
@@ -35,6 +40,13 @@ class Product(Ansatz):
     def boltzmann_form(self) -> BoltzmannForm | None:
         forms = [form for factor in self._factors() if (form := factor.boltzmann_form()) is not None]
         return BoltzmannForm.product(forms) if len(forms) == len(self.factors) else None
+
+    def start_from(self, other: nn.Module) -> Self:
+        if not isinstance(other, Product) or len(other.factors) != len(self.factors):
+            return super().start_from(other)
+        for ours, theirs in zip(self._factors(), other.factors, strict=True):
+            ours.start_from(theirs)
+        return self
 
     def _factors(self) -> list[Ansatz]:
         return [as_ansatz(factor) for factor in self.factors]

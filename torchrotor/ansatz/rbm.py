@@ -1,7 +1,5 @@
 """The rotor restricted Boltzmann machine of Stokes et al., arXiv 2107.07105, section 3."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -12,14 +10,18 @@ from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import jacobian as fused_jacobian
 from torchrotor.checks import require_count, require_positive
 from torchrotor.errors import InputError
+from torchrotor.problem.manifold import Sphere
 
 
 class RotorRBM(Ansatz):
-    """log ψ = Σ_j c_j·x_j + Σ_k log(2π I₀(‖y_k‖)), with y_k = Σ_j a_kj x_j + b_k.
+    """log ψ = Σ_j c_j·x_j + Σ_k log ∫ exp(y_k·z) dz over a hidden rotor z, with y_k = Σ_j a_kj x_j + b_k.
+
+    On the circle the integral is 2π I₀(‖y_k‖).
 
     Args:
         num_sites: The number of rotors, n.
         num_hidden: The number of hidden rotors, m. The default is the paper's 5n.
+        manifold: The sphere of the visible and the hidden rotors, as for the Hamiltonian.
         bias: Whether b and c are parameters. Without them ψ is exactly invariant under global rotations.
         init_weight_std: The a_kj start normally distributed with this deviation. The default keeps the
             state close to uniform at every size.
@@ -36,6 +38,7 @@ class RotorRBM(Ansatz):
         num_sites: int,
         num_hidden: int | None = None,
         *,
+        manifold: Sphere | str = "S1",
         bias: bool = True,
         init_weight_std: float | None = None,
         init_bias_range: float = 0.0,
@@ -45,7 +48,7 @@ class RotorRBM(Ansatz):
         super().__init__()
         n = self.num_sites = require_count("num_sites", num_sites)
         m = self.num_hidden = 5 * n if num_hidden is None else require_count("num_hidden", num_hidden)
-        self.fused = fused
+        self.fused, self.manifold = fused, Sphere.of(manifold)
         # The state starts as a Jastrow state with the couplings ½ aᵀa. Random ones of order 1/√n leave
         # each rotor in a field of order 1.
         std = 0.7 / (m * n) ** 0.25 if init_weight_std is None else init_weight_std
@@ -55,7 +58,7 @@ class RotorRBM(Ansatz):
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         self.weight = nn.Parameter(std * torch.randn(m, n, generator=generator, dtype=torch.float64))
         for name, rows in (("hidden_bias", m), ("visible_bias", n)):
-            values = torch.zeros(rows, 2, dtype=torch.float64)
+            values = torch.zeros(rows, self.manifold.dim + 1, dtype=torch.float64)
             if bias:
                 values.uniform_(-init_bias_range, init_bias_range, generator=generator)
                 self.register_parameter(name, nn.Parameter(values))
@@ -64,28 +67,27 @@ class RotorRBM(Ansatz):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._conform(x)
-        units = hidden_unit.log_i0(self._fields(x).square().sum(1)).sum(-1)
-        return units + (x * self.visible_bias).sum((1, 2)) + self.num_hidden * math.log(2 * math.pi)
+        units = hidden_unit.log_unit(self._fields(x).square().sum(1), x.shape[2]).sum(-1)
+        return units + (x * self.visible_bias).sum((1, 2)) + self.num_hidden * hidden_unit.log_area(x.shape[2])
 
     @torch.no_grad()
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
-        """In O(nm) a sample. With t_j the unit tangent at x_j, and φ and χ as in `hidden_unit`:
+        """In O(nm) a sample. With φ and χ as in `hidden_unit`, and G_j = c_j + Σ_k a_kj φ_k y_k:
 
-        ∂ log ψ / ∂θ_j = t_j·G_j, where G_j = c_j + Σ_k a_kj φ_k y_k;
-        ∂² log ψ / ∂θ_j² = Σ_k a_kj² (φ_k + χ_k (t_j·y_k)²) - x_j·G_j.
+        ∇_j log ψ is the tangent part of G_j;
+        Δ_j log ψ = Σ_k a_kj² (d φ_k + χ_k (‖y_k‖² - (x_j·y_k)²)) - d x_j·G_j.
         """
-        x = self._conform(x)
+        x, sphere = self._conform(x), self.manifold
         y = self._fields(x)
         s = y.square().sum(1)
-        phi = hidden_unit.response(s)
-        chi = hidden_unit.curvature(s, phi)
+        phi = hidden_unit.response(s, x.shape[2])
+        chi = hidden_unit.curvature(s, phi, x.shape[2])
         slope = ((phi[:, None] * y) @ self.weight).mT + self.visible_bias
-        tangent = torch.stack([-x[..., 1], x[..., 0]], dim=-1)
         squares = self.weight.square()
         moments = (chi[:, None, None] * y[:, :, None] * y[:, None]) @ squares
-        second = phi @ squares + (tangent.mT[:, :, None] * moments * tangent.mT[:, None]).sum((1, 2))
-        gradient = (slope * tangent).sum(-1, keepdim=True) * tangent
-        return Derivatives(gradient, (second - (slope * x).sum(-1)) @ h.to(x.dtype))
+        trace = (sphere.dim * phi + chi * s) @ squares - (x.mT[:, :, None] * moments * x.mT[:, None]).sum((1, 2))
+        laplacians = sphere.laplace_beltrami(trace, (slope * x).sum(-1))
+        return Derivatives(sphere.project(x, slope), laplacians @ h.to(x.dtype))
 
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -96,7 +98,7 @@ class RotorRBM(Ansatz):
         if form.runs_fused(x):
             return fused_jacobian.jacobian(form, x, wanted, dtype)
         y = self._fields(x)
-        pull = (hidden_unit.response(y.square().sum(1))[:, None] * y).mT
+        pull = (hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y).mT
         blocks = [block.flatten(1) for block, keep in zip((pull @ x.mT, pull, x), wanted, strict=True) if keep]
         return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(dtype)
 
@@ -113,17 +115,18 @@ class RotorRBM(Ansatz):
 
     def extra_repr(self) -> str:
         bias = isinstance(self.hidden_bias, nn.Parameter)
-        return f"num_sites={self.num_sites}, num_hidden={self.num_hidden}, bias={bias}"
+        return f"num_sites={self.num_sites}, num_hidden={self.num_hidden}, manifold={self.manifold}, bias={bias}"
 
     def _fields(self, x: Tensor) -> Tensor:
-        """y, as (batch, 2, hidden)."""
+        """y, as (batch, d + 1, hidden)."""
         return x.mT @ self.weight.T + self.hidden_bias.T
 
     def _conform(self, x: Tensor) -> Tensor:
         """x in the parameters' precision, after a check of its shape."""
-        if x.shape[1:] != (self.num_sites, 2):
+        if x.shape[1:] != self.visible_bias.shape:
             raise InputError(
-                f"This RBM takes (batch, {self.num_sites}, 2): unit vectors for {self.num_sites} planar "
-                f"rotors. It was given {tuple(x.shape)}. Build it with the Hamiltonian's number of sites."
+                f"This RBM takes (batch, {self.num_sites}, {self.manifold.dim + 1}): unit vectors for rotors on "
+                f"{self.manifold}. It was given {tuple(x.shape)}. Build it with the Hamiltonian's number of sites "
+                "and manifold."
             )
         return x.to(self.weight.dtype)

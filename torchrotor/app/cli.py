@@ -4,15 +4,19 @@ import argparse
 import gc
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from torchrotor import __version__
-from torchrotor.app.environment import launched_by_mpi, launched_by_torchrun
 from torchrotor.errors import ComputationError, InputError
+from torchrotor.parallel.environment import one_of_several_ranks
+
+if TYPE_CHECKING:
+    from torchrotor.app.runs import NewFolder
+    from torchrotor.app.schema import Config
 
 _OVERRIDES = (
     "Any config key can be set as --section.key VALUE, with the value in YAML: --trainer.max_steps 200, "
@@ -34,50 +38,80 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), 1)
     except OSError as error:
         return _fail(f"{error.strerror or error}: {error.filename or 'while writing the run folder'}.", 1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+    except KeyboardInterrupt as error:
+        return _fail(f"Interrupted. {error}".strip(), 130)
     return 0
 
 
 def _train(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     from torchrotor.app import runs
-    from torchrotor.app.config import load_config
 
-    if _one_of_several_ranks():
-        raise InputError("train runs in one process. Start it without torchrun or mpiexec.")
-    if arguments.resume is None:
-        if arguments.config is None:
-            raise InputError("Give a config file, as in `torchrotor train configs/chain7.yaml`, or --resume RUN_DIR.")
-        config = load_config(arguments.config, overrides)
-        folder = runs.NewFolder(arguments.out, arguments.config.stem, arguments.overwrite)
-    elif arguments.config or arguments.out or arguments.overwrite:
-        raise InputError("--resume goes on in the run's own folder with its own config. Drop the other arguments.")
+    if _resumes(arguments, arguments.config, "Give a config file, as in `torchrotor train configs/chain7.yaml`"):
+        read = _early(lambda: runs.config_of_run(arguments.resume, overrides, "train", resume=True))
     else:
-        config, folder = runs.config_to_resume(arguments.resume, overrides), arguments.resume
-
+        read = _config_reader(arguments, overrides)
     with _without_collector():
         from torchrotor.app.training import run_training
 
-    run_training(config, folder, progress=not arguments.quiet)
+    run_training(read, arguments.resume or _new_folder(arguments, arguments.config.stem), progress=not arguments.quiet)
 
 
 def _solve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
-    from torchrotor.app import runs
-    from torchrotor.app.config import load_config
-
-    read = cache(lambda: load_config(arguments.config, overrides))
-    if not _one_of_several_ranks():
-        read()  # a mistake then shows before the imports
-
+    read = _config_reader(arguments, overrides)
     with _without_collector():
         from torchrotor.app.solving import run_solve
 
-    folder = runs.NewFolder(arguments.out, arguments.config.stem, arguments.overwrite)
-    run_solve(read, folder, arguments.compare, progress=not arguments.quiet)
+    run_solve(read, _new_folder(arguments, arguments.config.stem), arguments.compare, progress=not arguments.quiet)
 
 
-def _one_of_several_ranks() -> bool:
-    return launched_by_torchrun() or launched_by_mpi()
+def _dmc(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    from torchrotor.app import runs
+
+    _require_one_process("dmc")
+    resume = _resumes(arguments, arguments.run_dir, "Give the folder of a trained run")
+    source = arguments.resume or arguments.run_dir
+    config = runs.config_of_run(source, overrides, "dmc", resume=resume)
+    with _without_collector():
+        from torchrotor.app.diffusing import run_dmc
+
+    folder = None if resume else _new_folder(arguments, f"{source.resolve().name}-dmc", source)
+    run_dmc(config, source, folder, progress=not arguments.quiet)
+
+
+def _resumes(arguments: argparse.Namespace, start: Path | None, hint: str) -> bool:
+    """Whether the command is to go on with a run, and not to start one from its argument `start`."""
+    if arguments.resume is None and start is None:
+        raise InputError(f"{hint}, or --resume RUN_DIR.")
+    if arguments.resume is not None and (start or arguments.out or arguments.overwrite):
+        raise InputError("--resume goes on in the run's own folder with its own config. Drop the other arguments.")
+    return start is None
+
+
+def _config_reader(arguments: argparse.Namespace, overrides: dict[str, str]) -> Callable[[], "Config"]:
+    from torchrotor.app.config import load_config
+
+    return _early(lambda: load_config(arguments.config, overrides))
+
+
+def _early(read: Callable[[], "Config"]) -> Callable[[], "Config"]:
+    """In a lone process, read at once, so that a mistake shows before the imports."""
+    read = cache(read)
+    if not one_of_several_ranks():
+        read()
+    return read
+
+
+def _new_folder(arguments: argparse.Namespace, name: str, source: Path | None = None) -> "NewFolder":
+    from torchrotor.app.runs import NewFolder
+
+    if source is not None and arguments.out is not None and arguments.out.resolve() == source.resolve():
+        raise InputError(f"--out: {source} holds the trained state that this command reads. Choose another folder.")
+    return NewFolder(arguments.out, name, arguments.overwrite)
+
+
+def _require_one_process(command: str) -> None:
+    if one_of_several_ranks():
+        raise InputError(f"{command} runs in one process. Start it without torchrun or mpiexec.")
 
 
 @contextmanager
@@ -109,12 +143,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--quiet", action="store_true", help="show no progress")
         return command
 
-    train = add("train", "Find the ground state by variational Monte Carlo.", _train)
+    train = add("train", "Find the ground state by variational Monte Carlo, also under torchrun or mpiexec.", _train)
     train.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a YAML or JSON file")
     train.add_argument("--resume", type=Path, metavar="RUN_DIR", help="go on from this run's checkpoint")
     solve = add("solve", "Find reference energies without sampling, also under torchrun or mpiexec.", _solve)
     solve.add_argument("config", type=Path, metavar="CONFIG", help="a YAML or JSON file")
     solve.add_argument("--compare", type=Path, metavar="RUN_DIR", help="also report the fidelity with this trained run")
+    dmc = add("dmc", "Find the exact energy by diffusion Monte Carlo, guided by a trained state.", _dmc)
+    dmc.add_argument("run_dir", type=Path, nargs="?", metavar="RUN_DIR", help="a folder that train wrote")
+    dmc.add_argument("--resume", type=Path, metavar="DMC_DIR", help="go on with the walk in this folder")
     return parser
 
 

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from torchrotor.app import reading
 from torchrotor.app.messages import explain
-from torchrotor.app.schema import Config
+from torchrotor.app.schema import Config, ansatz_kind
 from torchrotor.errors import InputError
 
 
@@ -22,7 +22,7 @@ def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
     values = {key: reading.parse(text, f"--{key}") for key, text in (overrides or {}).items()}
     ansatz = tree.get("ansatz")
     if isinstance(ansatz, dict) and "ansatz.kind" in values:
-        same = str(values["ansatz.kind"]).lower() == str(ansatz.get("kind", "rbm")).lower()
+        same = str(values["ansatz.kind"]).lower() == ansatz_kind(ansatz)
         tree["ansatz"] = ansatz if same else {}  # the file's other keys describe the old kind
     for key, value in values.items():
         tree = _with(tree, key.split("."), value, key)

@@ -39,7 +39,7 @@ def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
             beta[index] = edge.beta
     with blame("hamiltonian.vertex_weight"):
         h = vertex_weights(graph, section.vertex_weight)
-    return RotorHamiltonian(graph, h, beta)
+    return RotorHamiltonian(graph, h, beta, manifold=section.manifold, potential=section.potential)
 
 
 def complete_graph(num_sites: int) -> Graph:

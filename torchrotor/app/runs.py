@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchrotor import __version__, run_files
 from torchrotor.app.config import dump_config, load_config
@@ -18,7 +18,11 @@ from torchrotor.app.schema import Config
 from torchrotor.errors import InputError
 from torchrotor.files import atomic_write
 
+if TYPE_CHECKING:
+    from torchrotor.sampling import Estimate
+
 RESULT_FORMAT_VERSION = 1
+_FIXED_ON_RESUME = ("seed", "fused", "start_from", "time_step", "num_walkers")
 
 
 @dataclass(frozen=True)
@@ -78,14 +82,32 @@ class NewFolder:
         return folder
 
 
-def config_to_resume(folder: Path, overrides: Mapping[str, str]) -> Config:
+def config_of_run(folder: Path, overrides: Mapping[str, str], command: str, *, resume: bool = False) -> Config:
     """The run's own config. Only what leaves the saved state valid may change."""
+    section, own = {"train": "trainer"}.get(command, command), ("trainer.device", "trainer.chunk_size")
     for key in overrides:
-        if not key.startswith("trainer.") or key in ("trainer.seed", "trainer.fused"):
+        foreign = not key.startswith(f"{section}.") and key not in own
+        if resume and (foreign or key.partition(".")[2] in _FIXED_ON_RESUME):
             raise InputError(f"--{key} cannot change in a resumed run. Start a new run to change it.")
+        if foreign:
+            raise InputError(f"--{key} cannot change here: {command} takes --{section}.KEY, --{' and --'.join(own)}.")
     if not (folder / run_files.CONFIG).is_file():
-        raise InputError(f"--resume: {folder} is not a run folder: it has no {run_files.CONFIG}.")
+        raise InputError(f"{folder} is not a run folder: it has no {run_files.CONFIG}.")
     return load_config(folder / run_files.CONFIG, overrides)
+
+
+def restart(folder: Path) -> None:
+    """Remove the logs of a run that died before its first checkpoint. A finished run keeps all that it has."""
+    if (folder / run_files.RESULT).exists():
+        raise InputError(f"{folder / run_files.CHECKPOINT} does not exist, so there is no trained state to load.")
+    (folder / run_files.METRICS).unlink(missing_ok=True)
+    shutil.rmtree(folder / run_files.TENSORBOARD, ignore_errors=True)
+
+
+def energy_keys(energy: "Estimate") -> dict[str, Any]:
+    """What a result says of a variational energy."""
+    named = {"energy": energy.mean, "energy_error": energy.error, "energy_std": energy.std}
+    return named | {key: getattr(energy, key) for key in ("r_hat", "tau", "num_samples", "warning")}
 
 
 def write_config(folder: Path, config: Config) -> None:

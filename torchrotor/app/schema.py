@@ -1,5 +1,7 @@
 """The keys of a config file, with their types, ranges and defaults. docs/config.md explains them."""
 
+import re
+from difflib import get_close_matches
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -27,8 +29,11 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _upper(value: Any) -> Any:
-    return value.strip().upper() if isinstance(value, str) else value
+def _sphere(value: Any) -> Any:
+    match = re.fullmatch(r"S\^?([1-9]\d?)", str(value).strip().upper())
+    if not match:
+        raise ValueError(f"must be a sphere from S1, the circle, to S99, not {value!r}")
+    return f"S{match[1]}"
 
 
 # A tag names a branch of a union. The angle brackets let messages leave it out of a key's path.
@@ -87,8 +92,8 @@ class Hamiltonian(Section):
     edges: list[Edge] | None = None
     edge_weight: Numbers = 1.0
     vertex_weight: Numbers = 1.0
-    manifold: Annotated[Literal["S1"], BeforeValidator(_upper)] = "S1"
-    potential: Annotated[Literal["cosine"], _any_case] = "cosine"
+    manifold: Annotated[str, BeforeValidator(_sphere)] = "S1"
+    potential: Annotated[Literal["cosine", "geodesic"], _any_case] = "cosine"
 
     @model_validator(mode="after")
     def _one_graph(self) -> "Hamiltonian":
@@ -98,6 +103,12 @@ class Hamiltonian(Section):
         if self.lattice is None and not (self.edges or self.num_rotor):
             raise ValueError("give a graph: `lattice: {kind: chain, size: 4}`, or `num_rotor` and `edges`")
         return self
+
+
+class Deep(Section):
+    kind: Annotated[Literal["deep"], _any_case] = "deep"
+    channels: Annotated[Count, Field(le=1024)] = defaults.CHANNELS
+    layers: Annotated[Count, Field(le=64)] = defaults.LAYERS
 
 
 class RBM(Section):
@@ -119,31 +130,41 @@ class Product(Section):
     factors: Annotated[list["Ansatz"], Field(min_length=1)]
 
 
-def _ansatz_tag(value: Any) -> str:
-    kind = value.get("kind", "rbm") if isinstance(value, dict) else getattr(value, "kind", "rbm")
-    return f"<{_lower(kind)}>"
+def ansatz_kind(value: Any) -> Any:
+    """A section that names no kind is the deep ansatz, unless it has a key of the RBM."""
+    if not isinstance(value, dict):
+        return getattr(value, "kind", "deep")
+    keys = [*RBM.model_fields, *Deep.model_fields]
+    meant = {near for key in value for near in get_close_matches(str(key), keys, n=1)}  # so that a typo is found
+    return _lower(value.get("kind", "rbm" if meant - Deep.model_fields.keys() else "deep"))
 
 
 Ansatz = Annotated[
-    Annotated[RBM, Tag("<rbm>")] | Annotated[Jastrow, Tag("<jastrow>")] | Annotated[Product, Tag("<product>")],
-    Discriminator(_ansatz_tag),
+    Annotated[Deep, Tag("<deep>")]
+    | Annotated[RBM, Tag("<rbm>")]
+    | Annotated[Jastrow, Tag("<jastrow>")]
+    | Annotated[Product, Tag("<product>")],
+    Discriminator(lambda value: f"<{ansatz_kind(value)}>"),
 ]
 
 
 class Sampler(Section):
     num_samples: Annotated[Integer, Field(ge=2)] = defaults.NUM_SAMPLES
     num_chains: Count | None = None
-    thinning: Count = defaults.THINNING
+    rule: Annotated[Literal["auto", "single_rotor", "mala", "hmc"], _any_case] = "auto"
+    thinning: Count | None = None
     burn_in: Natural = 0
     warmup: Natural = defaults.WARMUP
     step_size: Positive | None = None
-    target_acceptance: Annotated[Number, Field(gt=0, lt=1)] = defaults.TARGET_ACCEPTANCE
+    target_acceptance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    leapfrog_steps: Count | None = None
 
 
 class Optimizer(Section):
     lr: Positive | None = None
     decay_steps: Positive | None = defaults.DECAY_STEPS
     diag_shift: Positive = defaults.DIAG_SHIFT
+    damping: Annotated[Number, Field(ge=0)] | None = None
     momentum: Annotated[Number, Field(ge=0, lt=1)] = defaults.MOMENTUM
     max_step: Positive | None = defaults.MAX_STEP
     space: Annotated[Literal["auto", "parameters", "samples"], _any_case] = "auto"
@@ -153,10 +174,14 @@ class Optimizer(Section):
 class Trainer(Section):
     max_steps: Natural | None = None
     max_seconds: Positive | None = None
+    patience: Annotated[Integer, Field(ge=5)] | None = None
+    target_error: Positive | None = None
+    start_from: str | None = None
     final_samples: Annotated[Integer, Field(ge=2)] | None = None
     seed: Natural = 0
     device: str = "auto"
     fused: bool = True
+    chunk_size: Count | None = None
     reference_energy: Number | None = None
     log_every: Count = defaults.LOG_EVERY
     checkpoint_every: Count = defaults.CHECKPOINT_EVERY
@@ -188,6 +213,15 @@ class Solver(Section):
     save_state: bool = True
 
 
+class DMC(Section):
+    time_step: Positive | None = None
+    num_walkers: Annotated[Integer, Field(ge=8)] | None = None
+    max_blocks: Annotated[Integer, Field(ge=8)] | None = None
+    max_seconds: Positive | None = None
+    target_error: Positive | None = None
+    seed: Natural = 0
+
+
 class Evolve(Section):
     vertex_weight: Numbers | None = None
     edge_weight: Numbers | None = None
@@ -197,9 +231,10 @@ class Evolve(Section):
 
 class Config(Section):
     hamiltonian: Hamiltonian
-    ansatz: Ansatz = RBM()
+    ansatz: Ansatz = Deep()
     sampler: Sampler = Sampler()
     optimizer: Optimizer = Optimizer()
     trainer: Trainer = Trainer()
     solver: Solver = Solver()
+    dmc: DMC = DMC()
     evolve: Evolve | None = None

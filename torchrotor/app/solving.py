@@ -6,15 +6,15 @@ from typing import Any
 
 from torchrotor import run_files
 from torchrotor.app import runs, schema
-from torchrotor.app.launch import process_group
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import load_state
 from torchrotor.drivers.overlap import fidelity
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import InputError
 from torchrotor.exact import NotConverged, Solution, solve
-from torchrotor.exact.ranks import Ranks
 from torchrotor.exact.solver import default_tol
+from torchrotor.parallel.launch import join_ranks, one_voice
+from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.sampling import Estimate
 
@@ -23,15 +23,9 @@ def run_solve(
     read: Callable[[], schema.Config], folder: runs.NewFolder, compare: Path | None, *, progress: bool
 ) -> None:
     """Solve on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
-    with process_group() as group:
-        ranks = Ranks(group)
-        try:
-            _solve(ranks.from_root(read), folder, compare, ranks, progress)
-        except (InputError, NotConverged) as error:  # all ranks raise these together
-            ranks.wait()
-            if ranks.rank:
-                raise SystemExit(2 if isinstance(error, InputError) else 1) from None
-            raise
+    ranks = join_ranks()
+    with one_voice(ranks, NotConverged):
+        _solve(ranks.from_root(read), folder, compare, ranks, progress)
 
 
 def _solve(config: schema.Config, folder: runs.NewFolder, compare: Path | None, ranks: Ranks, progress: bool) -> None:

@@ -3,41 +3,68 @@
 from pathlib import Path
 
 from torchrotor import run_files
-from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorRBM
+from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM
 from torchrotor.app import schema
 from torchrotor.app.config import load_config
-from torchrotor.app.problem import build_hamiltonian, complete_graph
+from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
+from torchrotor.devices import resolve_device
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
-from torchrotor.problem import Graph
-from torchrotor.sampling import MetropolisSampler, SingleRotorRule
+from torchrotor.problem import RotorHamiltonian
+from torchrotor.sampling import HamiltonianRule, LangevinRule, MetropolisSampler, Rule, SingleRotorRule
+
+RULES: dict[str, type] = {"single_rotor": SingleRotorRule, "mala": LangevinRule, "hmc": HamiltonianRule}
 
 
 def load_state(folder: str | Path) -> VariationalState:
     """The state that `torchrotor train` left in a run folder, with its chains, on the CPU."""
     saved = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT))
-    config = load_config(Path(folder, run_files.CONFIG))
-    hamiltonian = build_hamiltonian(config.hamiltonian)
-    ansatz = build_ansatz(config.ansatz, hamiltonian.graph, config.trainer.seed, config.trainer.fused)
-    state = VariationalState(hamiltonian, ansatz, build_sampler(config.sampler))
+    state = build_state(load_config(Path(folder, run_files.CONFIG)))
     checkpoint.load_weights(state, saved, prefix="state.")
     return state
 
 
-def build_sampler(section: schema.Sampler) -> MetropolisSampler:
-    rule = SingleRotorRule(section.target_acceptance)
-    return MetropolisSampler(**section.model_dump(exclude={"target_acceptance"}), rule=rule)
+def load_on_device(folder: Path, config: schema.Config) -> VariationalState:
+    """A run's state, with the `trainer.device` and `trainer.chunk_size` of this config."""
+    state = load_state(folder)
+    return on_device(state.with_chunk_size(config.trainer.chunk_size), config)
 
 
-def build_ansatz(section: schema.Ansatz, graph: Graph, seed: int, fused: bool) -> Ansatz:
+def on_device(state: VariationalState, config: schema.Config) -> VariationalState:
+    with blame("trainer.device"):
+        return state.to(resolve_device(config.trainer.device))
+
+
+def build_state(config: schema.Config) -> VariationalState:
+    """An untrained state."""
+    hamiltonian, options = build_hamiltonian(config.hamiltonian), config.trainer
+    ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
+    return VariationalState(hamiltonian, ansatz, build_sampler(config.sampler, ansatz), chunk_size=options.chunk_size)
+
+
+def build_sampler(section: schema.Sampler, ansatz: Ansatz) -> MetropolisSampler:
+    kind = RULES.get(section.rule) or type(MetropolisSampler().rule_for(ansatz))
+    options = {"target_acceptance": section.target_acceptance}
+    if kind is HamiltonianRule:
+        options["num_steps"] = section.leapfrog_steps
+    rule: Rule = kind(**{key: value for key, value in options.items() if value is not None})
+    settings = section.model_dump(exclude={"rule", "target_acceptance", "leapfrog_steps"})
+    return MetropolisSampler(**settings, rule=rule).suited_to(ansatz)
+
+
+def build_ansatz(section: schema.Ansatz, hamiltonian: RotorHamiltonian, seed: int, fused: bool) -> Ansatz:
+    graph = hamiltonian.graph
     match section:
+        case schema.Deep():
+            return RotorNet(hamiltonian, section.channels, section.layers, seed=seed, fused=fused)
         case schema.RBM():
-            return RotorRBM(graph.num_sites, **section.model_dump(exclude={"kind"}), seed=seed, fused=fused)
+            options = section.model_dump(exclude={"kind"})
+            return RotorRBM(graph.num_sites, **options, manifold=hamiltonian.manifold, seed=seed, fused=fused)
         case schema.Jastrow():
             pairs = graph if section.pairs == "edges" else complete_graph(graph.num_sites)
             return Jastrow(pairs, section.init_weight, fused=fused)
         case schema.Product():  # equal factors that also start equal would stay equal
             seeds = [(1009 * seed + index + 1) % 2**62 for index in range(len(section.factors))]
             return Product(
-                *(build_ansatz(part, graph, own, fused) for part, own in zip(section.factors, seeds, strict=True))
+                *(build_ansatz(part, hamiltonian, own, fused) for part, own in zip(section.factors, seeds, strict=True))
             )

@@ -1,6 +1,8 @@
 """The `train` command."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -8,53 +10,88 @@ from torchrotor import defaults, run_files
 from torchrotor.ansatz import Product, RotorRBM
 from torchrotor.app import runs, schema
 from torchrotor.app.problem import blame, build_hamiltonian
-from torchrotor.app.states import build_ansatz, build_sampler
-from torchrotor.devices import resolve_device
+from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
-from torchrotor.drivers.training import require_step_memory, train
+from torchrotor.drivers.training import rank_device, require_step_memory, train
 from torchrotor.drivers.vmc import SRSettings
+from torchrotor.parallel.launch import join_ranks, one_voice
+from torchrotor.parallel.ranks import ALONE, Ranks
 
 
-def run_training(config: schema.Config, folder: runs.NewFolder | Path, *, progress: bool) -> None:
-    """Train into a new folder, or go on in an existing one, and write and print the result."""
-    options = config.trainer
+def run_training(read: Callable[[], schema.Config], folder: runs.NewFolder | Path, *, progress: bool) -> None:
+    """Train on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
+    ranks = join_ranks()
+    with one_voice(ranks):
+        config = ranks.from_root(read)
+        state, out = train_into(config, folder, ranks, progress=progress)
+    if ranks.rank == 0:
+        _print_summary(state, config.trainer.reference_energy, out)
+
+
+def train_into(
+    config: schema.Config, folder: runs.NewFolder | Path, ranks: Ranks = ALONE, *, progress: bool
+) -> tuple[VariationalState, Path]:
+    """Train into a new folder, or go on in an existing one, and write the result."""
+    options, resume = config.trainer, isinstance(folder, Path)
     hamiltonian = build_hamiltonian(config.hamiltonian)
-    sampler = build_sampler(config.sampler)
     optimizer = SRSettings(**config.optimizer.model_dump(), fused=options.fused)
     with blame("trainer.device"):
-        device = resolve_device(options.device)
+        device = rank_device(options.device, ranks)
     with blame("ansatz"), torch.device("meta"):  # its size, without its memory
-        outline = build_ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
-    require_step_memory(hamiltonian, outline, sampler, optimizer, device)
-    ansatz = build_ansatz(config.ansatz, hamiltonian.graph, options.seed, options.fused)
+        outline = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
+    sampler = build_sampler(config.sampler, outline)
+    require_step_memory(hamiltonian, outline, sampler, optimizer, device, ranks)
+    ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
+    if isinstance(folder, Path) and not ranks.from_root((folder / run_files.CHECKPOINT).exists):
+        resume = False  # it was killed before its first checkpoint, so it starts over
+    if (source := options.start_from) is not None and not resume:
+        with blame("trainer.start_from"):  # rank 0's weights go to all
+            ranks.from_root(lambda: bool(ansatz.start_from(load_state(source).ansatz)))
 
-    unlimited = options.max_steps is None and options.max_seconds is None
+    unlimited = not (options.max_seconds or options.patience or options.target_error) and options.max_steps is None
+    assert sampler.rule is not None
     resolved = {
         "ansatz": _resolved(config.ansatz, ansatz),
-        "sampler": config.sampler.model_copy(update={"num_chains": sampler.shape[1]}),
-        "optimizer": config.optimizer.model_copy(update={"lr": optimizer.initial_lr(hamiltonian)}),
+        "sampler": config.sampler.model_copy(
+            update={
+                "num_chains": sampler.shape[1],
+                "thinning": sampler.thinning,
+                "rule": next(name for name, kind in RULES.items() if type(sampler.rule) is kind),
+                "target_acceptance": sampler.rule.target_acceptance,
+            }
+        ),
+        "optimizer": config.optimizer.model_copy(
+            update={"lr": optimizer.initial_lr(hamiltonian), "damping": optimizer.damping_for(ansatz)}
+        ),
         "trainer": options.model_copy(update={"max_steps": defaults.MAX_STEPS} if unlimited else {}),
     }
-    if isinstance(folder, Path):
-        out, resume = folder, True
-        checkpoint.read_checkpoint(out / run_files.CHECKPOINT)  # refuse a damaged one before anything changes
-    else:
-        out, resume = folder.claim(), False
-    runs.write_config(out, config.model_copy(update=resolved))
 
+    def prepare() -> Path:
+        if resume and isinstance(folder, Path):
+            checkpoint.read_checkpoint(folder / run_files.CHECKPOINT)  # refuse a damaged one before anything changes
+        elif isinstance(folder, Path):
+            runs.restart(folder)
+        out = folder if isinstance(folder, Path) else folder.claim()
+        runs.write_config(out, config.model_copy(update=resolved))
+        return out
+
+    out = ranks.from_root(prepare)
     state = train(
         hamiltonian,
         ansatz,
         sampler=sampler,
         optimizer=optimizer,
         device=device,
+        distributed=ranks.size > 1,
         out=out,
         resume=resume,
         progress=progress,
-        **options.model_dump(exclude={"device", "fused"}),
+        **options.model_dump(exclude={"device", "fused", "start_from"}),
     )
-    _report(state, options.reference_energy, out)
+    if ranks.rank == 0:
+        runs.write_result(out, "train", _result(state, options.reference_energy) | {"num_ranks": ranks.size})
+    return state, out
 
 
 def _resolved(section: schema.Ansatz, ansatz: torch.nn.Module) -> schema.Ansatz:
@@ -64,26 +101,22 @@ def _resolved(section: schema.Ansatz, ansatz: torch.nn.Module) -> schema.Ansatz:
     return section.model_copy(update={"num_hidden": ansatz.num_hidden}) if isinstance(ansatz, RotorRBM) else section
 
 
-def _report(state: VariationalState, reference: float | None, out: Path) -> None:
+def _result(state: VariationalState, reference: float | None) -> dict[str, Any]:
+    assert state.summary is not None
+    result = runs.energy_keys(state.energy) | state.summary._asdict()
+    result["num_parameters"] = sum(parameter.numel() for parameter in state.ansatz.parameters())
+    result["device"] = str(state.chains.x.device)
+    if reference is not None:
+        result |= {"reference_energy": reference, "relative_error": abs(state.energy.mean / reference - 1)}
+    return result
+
+
+def _print_summary(state: VariationalState, reference: float | None, out: Path) -> None:
     energy, summary = state.energy, state.summary
     assert summary is not None
-    result = {
-        "energy": energy.mean,
-        "energy_error": energy.error,
-        "energy_std": energy.std,
-        "r_hat": energy.r_hat,
-        "tau": energy.tau,
-        "num_samples": energy.num_samples,
-        "warning": energy.warning,
-        "num_parameters": sum(parameter.numel() for parameter in state.ansatz.parameters()),
-        "device": str(state.chains.x.device),
-        **summary._asdict(),
-    }
-    lines = [f"energy     {energy}"]
+    print(f"energy     {energy}")
     if reference is not None:
-        relative = abs(energy.mean / reference - 1)
-        result |= {"reference_energy": reference, "relative_error": relative}
-        lines.append(f"reference  {reference} (relative error {relative:.1e} ± {energy.error / abs(reference):.1e})")
-    runs.write_result(out, "train", result)
-    lines += [f"trained    {summary.steps} steps in {summary.seconds:.1f} s", f"saved in   {out}"]
-    print("\n".join(lines))
+        relative, bar = abs(energy.mean / reference - 1), energy.error / abs(reference)
+        print(f"reference  {reference} (relative error {relative:.1e} ± {bar:.1e})")
+    print(f"trained    {summary.steps} steps in {summary.seconds:.1f} s, stopped by {summary.stopped_by}")
+    print(f"saved in   {out}", flush=True)

@@ -4,15 +4,17 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchrotor import defaults
+from torchrotor.ansatz.chunked import Chunked, bytes_per_sample, default_chunk_size
 from torchrotor.ansatz.wrapper import as_ansatz, check_wavefunction
 from torchrotor.checks import require_count
 from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
+from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler, Samples
 from torchrotor.sampling.statistics import Estimate, estimate
@@ -25,6 +27,8 @@ class TrainingSummary(NamedTuple):
     """The training and the final estimate of this call."""
     compile_seconds: float
     """Compiling the kernels, or loading them from the cache."""
+    stopped_by: str = "max_steps"
+    """That, "max_seconds", "plateau", "target_error" or "callback"."""
 
 
 class VariationalState(nn.Module):
@@ -32,38 +36,83 @@ class VariationalState(nn.Module):
 
     Args:
         hamiltonian: The problem.
-        ansatz: Any module that maps unit vectors (batch, sites, 2) to log ψ, (batch,). It is not copied.
+        ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ, (batch,). It is not copied.
         sampler: The sampler's settings.
         seed: Fixes the chains' random stream.
+        chunk_size: The most samples that the ansatz sees at once. The default keeps their derivatives within
+            about 0.5 GB, or an eighth of a GPU. Results depend on it through rounding alone.
 
     `train` returns one of these, with `summary` filled in.
     """
 
     def __init__(
-        self, hamiltonian: RotorHamiltonian, ansatz: nn.Module, sampler: MetropolisSampler | None = None, seed: int = 0
+        self,
+        hamiltonian: RotorHamiltonian,
+        ansatz: nn.Module,
+        sampler: MetropolisSampler | None = None,
+        seed: int = 0,
+        *,
+        chunk_size: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(hamiltonian, RotorHamiltonian):
             raise InputError(f"The first argument must be a RotorHamiltonian, not {type(hamiltonian).__name__}.")
         self.hamiltonian = hamiltonian
         self.ansatz = as_ansatz(ansatz)
-        self.sampler = sampler or MetropolisSampler()
+        self.sampler = (sampler or MetropolisSampler()).suited_to(self.ansatz)
         self.chains = self.sampler.start(hamiltonian.manifold, hamiltonian.num_sites, seed)
         self.summary: TrainingSummary | None = None
         self._energy: tuple[Estimate, list[Tensor]] | None = None
         self.to(next(self.ansatz.parameters(), self.chains.x).device)
-        if not self.chains.x.is_meta:
-            probe = hamiltonian.manifold.random(8, hamiltonian.num_sites, generator=torch.Generator().manual_seed(0))
-            check_wavefunction(self.ansatz, probe.to(self.chains.x.device))
+        self.with_chunk_size(chunk_size)
+
+    def with_chunk_size(self, chunk_size: int | None) -> Self:
+        """Set `chunk_size`, and check the ansatz at that size."""
+        self.chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
+        generator, hamiltonian = torch.Generator().manual_seed(0), self.hamiltonian
+        probe = hamiltonian.manifold.random(8, hamiltonian.num_sites, generator=generator).to(self.chains.x.device)
+        if not probe.is_meta:
+            check_wavefunction(Chunked(self.ansatz, self.chunk_size or len(probe)), probe)
+        self._sample_bytes = 0 if self.chunk_size else bytes_per_sample(self.ansatz, probe)
+        return self
+
+    @property
+    def chunked(self) -> Chunked:
+        """The ansatz, in bounded memory. Every driver evaluates it through this."""
+        return Chunked(self.ansatz, self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device))
+
+    @torch.no_grad()
+    def spread_over(self, ranks: Ranks) -> None:
+        """Split the chains over the ranks, which all take rank 0's weights. They must then sample together."""
+        self.chains.spread_over(ranks)
+        if ranks.size > 1:
+            weights = {name: value.cpu() for name, value in self.ansatz.state_dict().items()}
+            self.ansatz.load_state_dict(ranks.share(weights))
+
+    def with_own_chains(self, seed: int, sampler: MetropolisSampler | None = None) -> "VariationalState":
+        """The same wavefunction with another random stream. Its chains start where these are, if they are warm."""
+        twin = VariationalState(
+            self.hamiltonian, self.ansatz, sampler or self.sampler, seed, chunk_size=self.chunk_size
+        )
+        twin.chains.start_from(self.chains, same_rule=type(twin.sampler.rule) is type(self.sampler.rule))
+        return twin
+
+    def load_kernels(self) -> Tensor:
+        """Run the sampler and the local energy once, on spare chains, so that they compile now. Returns two samples."""
+        sampler = replace(self.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
+        spare = VariationalState(self.hamiltonian, self.ansatz, sampler, chunk_size=self.chunked.size)
+        x = spare.sample().x[0]
+        spare.local_energy(x)
+        return x
 
     def sample(self, *, adapt: bool = False) -> Samples:
         """The next batch from |ψ|². With `adapt` the step size follows the acceptance rate, as in training."""
-        return self.sampler.sample(self.ansatz, self.chains, adapt=adapt)
+        return self.sampler.sample(self.chunked, self.chains, adapt=adapt)
 
     @torch.no_grad()
     def local_energy(self, x: Tensor) -> Tensor:
         """(Hψ)(x) / ψ(x) for configurations (..., sites, d + 1). Returns the leading shape."""
-        energy = self.ansatz.local_energy(self.hamiltonian, x.reshape(-1, *x.shape[-2:]))
+        energy = self.chunked.local_energy(self.hamiltonian, x.reshape(-1, *x.shape[-2:]))
         return energy.reshape(x.shape[:-2])
 
     @property
@@ -75,28 +124,33 @@ class VariationalState(nn.Module):
 
     def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
         """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
-        sampler = replace(self.sampler, burn_in=0)
-        sampler.warm_up(self.ansatz, self.chains)
+        sampler, ansatz = replace(self.sampler, burn_in=0), self.chunked
+        sampler.warm_up(ansatz, self.chains)
         for _ in range(0, num_samples, math.prod(sampler.shape)):
-            yield sampler.sample(self.ansatz, self.chains, adapt=False)
+            yield sampler.sample(ansatz, self.chains, adapt=False)
+
+    @property
+    def default_samples(self) -> int:
+        """The size of a measurement."""
+        return max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * len(self.chains.x))
 
     def measure_energy(self, num_samples: int | None = None) -> Estimate:
         """The mean local energy over `fresh_samples`. It warns if the error bar cannot be trusted."""
         draws, chains = self.sampler.shape
-        if num_samples is None:
-            num_samples = max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * chains)
+        num_samples = self.default_samples if num_samples is None else num_samples
         batches = -(-require_count("num_samples", num_samples, minimum=2) // (draws * chains))
-        values = self.chains.x.new_empty(batches, draws, chains)
+        values = self.chains.x.new_empty(batches, draws, len(self.chains.mine))
         accepted = torch.zeros_like(self.chains.step_size)
         for batch, samples in zip(values, self.fresh_samples(num_samples), strict=True):
             batch.copy_(self.local_energy(samples.x))
             accepted += samples.acceptance
+        values = self.chains.join(values.flatten(0, 1))
         if not values.isfinite().all():
             raise ComputationError("The local energy is NaN or infinite at some samples. The ansatz must be smooth.")
         if not accepted.any():
             raise ComputationError(self.why_stuck())
-        energy = estimate(values.flatten(0, 1))
-        if energy.warning:
+        energy = estimate(values)
+        if energy.warning and self.chains.ranks.rank == 0:
             warnings.warn(energy.warning, UnreliableEstimate, stacklevel=2)
         self._energy = energy, self._snapshot()
         return energy

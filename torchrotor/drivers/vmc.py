@@ -8,17 +8,20 @@ from typing import Any
 import lightning.pytorch as pl
 import numpy as np
 import torch
+import torch.distributed as dist
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from torchrotor import defaults
+from torchrotor.ansatz.base import Ansatz
 from torchrotor.checks import require_count, require_positive
 from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.optim.linear import Space
 from torchrotor.optim.sr import SR, Precision
+from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.sampling.statistics import estimate
@@ -35,6 +38,7 @@ class SRSettings:
         decay_steps: The rate at step t is lr / (1 + t / decay_steps). None keeps it constant, as in the paper.
         scheduler: Replaces that decay by any torch scheduler, built from the optimiser. It is stepped after
             every training step.
+        damping: With None, the RBM and Jastrow states get none, as in the paper, and all others the default.
     """
 
     lr: float | None = None
@@ -46,9 +50,15 @@ class SRSettings:
     fused: bool = True
     decay_steps: float | None = defaults.DECAY_STEPS
     scheduler: Callable[[SR], LRScheduler] | None = None
+    damping: float | None = None
 
     def initial_lr(self, hamiltonian: RotorHamiltonian) -> float:
         return defaults.RELATIVE_LR / hamiltonian.energy_scale() if self.lr is None else self.lr
+
+    def damping_for(self, ansatz: Ansatz) -> float:
+        if self.damping is not None:
+            return self.damping
+        return defaults.DAMPING if ansatz.boltzmann_form() is None else 0.0
 
     def build(self, state: VariationalState) -> tuple[SR, LRScheduler]:
         """The optimiser of this state's parameters, and its scheduler."""
@@ -62,6 +72,7 @@ class SRSettings:
             self.space,
             self.precision,
             self.fused,
+            self.damping_for(state.ansatz),
         )
         if self.scheduler is not None:
             return optimizer, self.scheduler(optimizer)
@@ -74,9 +85,10 @@ class VMC(pl.LightningModule):
 
     It needs no data. Callbacks can monitor `energy`, `energy_error`, `energy_std`, `acceptance`, `r_hat`,
     `tau`, `grad_norm`, `step_size`, `lr` and, with a reference, `relative_error`. Loggers get the same.
+    Under `strategy="ddp"` the ranks share the chains and solve for one global step.
 
     Args:
-        hamiltonian, ansatz, sampler, seed: As for `VariationalState`, which is kept as `state`.
+        hamiltonian, ansatz, sampler, seed, chunk_size: As for `VariationalState`, which is kept as `state`.
         optimizer: The settings of stochastic reconfiguration.
         reference_energy: A known ground-state energy, for the metric |E - reference| / |reference|.
         steps_per_epoch: The length of an epoch, at whose end callbacks such as EarlyStopping act.
@@ -95,10 +107,11 @@ class VMC(pl.LightningModule):
         reference_energy: float | None = None,
         steps_per_epoch: int = 100,
         metrics_every: int = 1,
+        chunk_size: int | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.state = VariationalState(hamiltonian, ansatz, sampler, seed)
+        self.state = VariationalState(hamiltonian, ansatz, sampler, seed, chunk_size=chunk_size)
         if not self.state.ansatz.trainable_parameters():
             raise InputError(
                 "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
@@ -125,30 +138,41 @@ class VMC(pl.LightningModule):
         return _Epoch(self.steps_per_epoch)
 
     def setup(self, stage: str) -> None:
-        if self.trainer.world_size > 1:
-            raise InputError("VMC trains on one device. Pass devices=1 to the Trainer.")
+        self.state.chains.ranks = ALONE  # a fit that failed has left its own
+        self.state.spread_over(Ranks(dist.group.WORLD) if self.trainer.world_size > 1 else ALONE)
+        # DistributedDataParallel would overwrite each rank's chains with rank 0's.
+        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
         self._hyperparameters_shown = False
 
+    def on_train_end(self) -> None:
+        self.state.spread_over(ALONE)  # so that any one rank can measure
+
     @torch.no_grad()
-    def training_step(self, *_: Any) -> None:
+    def training_step(self, *_: Any) -> dict[str, Tensor]:
+        """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy"."""
         optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
         scheduler: Any = self.lr_schedulers()
         state = self.state
         samples = state.sample(adapt=True)
         acceptance = self._checked_acceptance(samples.acceptance)
-        x = samples.x.flatten(0, 1)
-        local_energy = state.ansatz.local_energy(state.hamiltonian, x)
+        ansatz, x = state.chunked, samples.x.flatten(0, 1)
+        mine = ansatz.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
-        optimizer.step(jacobian=state.ansatz.jacobian(x, optimizer.jacobian_dtype), local_energy=local_energy)
+        optimizer.step(
+            jacobian=ansatz.jacobian(x, optimizer.jacobian_dtype), local_energy=mine, ranks=state.chains.ranks
+        )
+        local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
         scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
 
         step, trainer = self.global_step, self.trainer
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]  # set by a connector
         write = every > 0 and (step % every == 0 or step in (1, trainer.max_steps))
         if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
-            self._publish(local_energy.view(samples.x.shape[:2]), {"acceptance": acceptance, "lr": lr}, write)
+            self._publish(local_energy, {"acceptance": acceptance, "lr": lr}, write)
+        return {"local_energy": local_energy}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume
         mark_format(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -157,8 +181,9 @@ class VMC(pl.LightningModule):
     def _checked_acceptance(self, by_site: Tensor) -> float:
         acceptance = float(by_site.mean())
         if acceptance == 0:
-            proposals = self.state.sampler.num_samples * self.state.sampler.thinning * len(by_site)
-            self._rejected_in_a_row += proposals
+            sampler = self.state.sampler
+            per_sweep = 1 if hasattr(sampler.rule, "balance") else len(by_site)
+            self._rejected_in_a_row += sampler.num_samples * sampler.stride * per_sweep
             if self._rejected_in_a_row >= _STUCK_AFTER_PROPOSALS:
                 raise ComputationError(self.state.why_stuck())
         elif self._rejected_in_a_row:
@@ -212,7 +237,8 @@ class VMC(pl.LightningModule):
                 "num_parameters": sum(parameter.numel() for parameter in ansatz.trainable_parameters()),
             },
             "sampler": vars(sampler) | {"num_chains": sampler.shape[1], "rule": type(sampler.rule).__name__},
-            "optimizer": vars(self.settings) | {"lr": self.settings.initial_lr(hamiltonian)},
+            "optimizer": vars(self.settings)
+            | {"lr": self.settings.initial_lr(hamiltonian), "damping": self.settings.damping_for(ansatz)},
             "trainer": {"seed": seed},
         }
         return {

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrotor.exact import kernels
 from torchrotor.exact.fourier import FourierModel
 from torchrotor.exact.partition import Basis, Halo
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 _BINS_PER_OCTAVE, _BINS = 4, 1024
 

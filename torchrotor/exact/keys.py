@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrotor.exact.partition import KEY_BITS, even_cuts
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 _MOST_BITS = 24
 

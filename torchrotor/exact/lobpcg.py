@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import SparseOperator
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the terms that add up to it
 _REFRESH_EVERY = 40  # iterations, after which H·X is computed afresh and not updated

@@ -8,8 +8,8 @@ import zlib
 
 import torch
 
-from torchrotor.exact.ranks import Ranks
 from torchrotor.memory import available_bytes
+from torchrotor.parallel.ranks import Ranks
 
 _SECONDS_BETWEEN_LINES = 2.0
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 KEY_BITS = 62  # a key plus a shift then still fits in int64
 KEY_END = 2**KEY_BITS

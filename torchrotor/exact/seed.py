@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrotor.errors import InputError
 from torchrotor.exact.fourier import FourierModel
 from torchrotor.exact.partition import Basis
-from torchrotor.exact.ranks import Ranks
+from torchrotor.parallel.ranks import Ranks
 
 _FEWEST_STATES = 200
 

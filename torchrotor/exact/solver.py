@@ -20,8 +20,8 @@ from torchrotor.exact.dmrg import solve_dmrg
 from torchrotor.exact.finite_difference import STENCILS, solve_on_grid
 from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
 from torchrotor.exact.monitor import Monitor
-from torchrotor.exact.ranks import Ranks
 from torchrotor.exact.solution import NotConverged, Request, Solution
+from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.simd.launch import announcing_compilation, torch_threads
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchrotor import run_files
 from torchrotor.errors import InputError
-from torchrotor.exact.ranks import Ranks
 from torchrotor.files import atomic_write
+from torchrotor.parallel.ranks import Ranks
 
 FORMAT_VERSION = 1
 _STATES_AT_ONCE = 2**20

@@ -17,7 +17,7 @@ from torchrotor.optim.linear import Solution
 from torchrotor.simd.lanes import LANES, at, load, spread, store
 from torchrotor.simd.launch import Array, aligned, array, kernel, kernel_part, torch_threads
 
-MAX_PARAMETERS = 640  # beyond this the library calls are as fast, and their factorisation uses all threads
+MAX_PARAMETERS = 1024  # beyond this the library calls are as fast, and their factorisation uses all threads
 _ROWS = 8  # of a tile: with LANES columns, 16 AVX-512 registers
 _DEPTH = 128  # samples at a time, so that two panels stay in the first-level cache
 

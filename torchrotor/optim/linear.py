@@ -1,14 +1,18 @@
-"""The damped least-squares problem behind stochastic reconfiguration."""
+"""The damped least-squares problem behind stochastic reconfiguration, on one rank or several."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrotor.errors import ComputationError
+from torchrotor.parallel.ranks import ALONE, Ranks
 
 Space = Literal["auto", "parameters", "samples"]
+
+BLOCK_NUMBERS = 2**24  # of the Jacobian are centred at a time, so that it is never copied whole
 
 
 class Solution(NamedTuple):
@@ -22,48 +26,101 @@ class Solution(NamedTuple):
     """tr AᵀA, which sets the size of the rounding errors."""
 
 
-def in_parameter_space(jacobian: Tensor, space: Space) -> bool:
-    """Whether to solve with AᵀA and not with AAᵀ. "auto" takes the smaller."""
-    return space == "parameters" or (space == "auto" and jacobian.shape[1] <= len(jacobian))
+class Problem(NamedTuple):
+    """Minimise ‖Aδ - b‖² + λ‖δ - δ₀‖², for the centred Jacobian A. Each rank holds some rows of A and b."""
+
+    jacobian: Tensor
+    """Not centred yet."""
+    target: Tensor
+    """b, which is centred."""
+    prior: Tensor
+    """δ₀."""
+    shift: float
+    """λ."""
+    counts: list[int]
+    """The samples of each rank."""
+    ranks: Ranks = ALONE
+
+    def in_parameter_space(self, space: Space) -> bool:
+        """Whether to solve with AᵀA and not with AAᵀ. "auto" takes the smaller."""
+        return space == "parameters" or (space == "auto" and len(self.prior) <= sum(self.counts))
 
 
-def solve(jacobian: Tensor, target: Tensor, prior: Tensor, shift: float, space: Space, dtype: torch.dtype) -> Solution:
-    """The δ that minimises ‖Aδ - b‖² + λ‖δ - δ₀‖², for the centred Jacobian A, a centred target b and a prior δ₀.
+def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Solution:
+    """δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀). All ranks get the same."""
+    problem = problem._replace(target=problem.target.to(dtype), prior=problem.prior.to(dtype))
+    return _by_parameters(problem) if problem.in_parameter_space(space) else _by_samples(problem)
 
-    δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀).
+
+def _by_parameters(problem: Problem) -> Solution:
+    jacobian, target, prior, shift, counts, ranks = problem
+    size = max(1, BLOCK_NUMBERS // len(prior))
+    parts = jacobian.split(size)
+    mean = ranks.sum(torch.stack([part.sum(0, dtype=prior.dtype) for part in parts]).sum(0)) / sum(counts)
+    blocks = _Centred(parts, [mean] * len(parts))
+    gram, gradient = prior.new_zeros(len(prior), len(prior)), torch.zeros_like(prior)
+    for block, part in zip(blocks, target.split(size), strict=True):
+        _add_gram(gram, block.mH)
+        gradient += block.mH @ part
+    gram, gradient = ranks.sum(gram).T, ranks.sum(gradient)
+    trace = _shift(gram, shift)
+    direction = ranks.agreed(solve_positive(gram, gradient.add(prior, alpha=shift)))
+    squared = ranks.sum(torch.stack([(block @ direction).norm() for block in blocks]).square().sum())
+    return Solution(direction.double(), gradient.double(), math.sqrt(squared), trace)
+
+
+def _by_samples(problem: Problem) -> Solution:
+    """The ranks first trade rows for columns, so that each can take its share of the sum AAᵀ."""
+    jacobian, target, prior, shift, counts, ranks = problem
+    widths, size = ranks.shares(len(prior)), max(1, BLOCK_NUMBERS // sum(counts))
+    parts = ranks.transpose(jacobian, counts, widths).split(size, dim=1)
+    blocks = _Centred(parts, [part.mean(0, dtype=prior.dtype) for part in parts])
+    target, priors = ranks.join(target, counts), prior.split(widths)[ranks.rank].split(size)
+    gram, moved = prior.new_zeros(len(target), len(target)), torch.zeros_like(target)
+    for block, part in zip(blocks, priors, strict=True):
+        _add_gram(gram, block)
+        moved += block @ part
+    gram = ranks.sum(gram).T
+    trace = _shift(gram, shift)
+    dual = ranks.agreed(solve_positive(gram, target - ranks.sum(moved)))
+    pieces, moved = [], torch.zeros_like(target)
+    for block, part in zip(blocks, priors, strict=True):
+        pieces.append(torch.stack([part + block.mH @ dual, block.mH @ target], dim=1))
+        moved += block @ pieces[-1][:, 0]
+    direction, gradient = ranks.join(torch.cat(pieces), widths).double().T.contiguous()
+    return Solution(direction, gradient, float(ranks.sum(moved).norm()), trace)
+
+
+class _Centred:
+    """Parts of a matrix less their means, made as they are needed. A lone part is made once."""
+
+    def __init__(self, parts: tuple[Tensor, ...], means: Iterable[Tensor]) -> None:
+        self.pairs = list(zip(parts, means, strict=True))
+        self.kept: list[Tensor] = []
+        self.kept = list(self) if len(parts) == 1 else []
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self.kept or (part.to(mean.dtype, copy=True).sub_(mean) for part, mean in self.pairs))
+
+
+def _add_gram(transpose: Tensor, rows: Tensor) -> None:
+    """Add the lower triangle of `rows @ rows.mH` to `transpose.T`, which is column-major, as LAPACK wants it.
+
+    torch has no symmetric product, and SciPy's runs on a second thread pool that fights with torch's.
+    Skipping the blocks above the diagonal saves as much.
     """
-    if jacobian.dtype == dtype:
-        matrix = jacobian - jacobian.mean(0)
-    else:
-        matrix = jacobian.to(dtype)
-        matrix -= matrix.mean(0)
-    target, prior = target.to(dtype), prior.to(dtype)
-    by_parameters = in_parameter_space(matrix, space)
-    gram = lower_gram(matrix.mH if by_parameters else matrix)
+    block = 16 * max(6, -(-len(rows) // 80))
+    for first in range(0, len(rows), block):
+        transpose[first : first + block, first:].addmm_(rows[first : first + block].conj(), rows[first:].T)
+
+
+def _shift(gram: Tensor, shift: float) -> float:
+    """Add λ to the diagonal, and return the trace from before."""
     trace = float(gram.diagonal().real.sum())
     if not math.isfinite(trace):
         raise ComputationError("The Jacobian is NaN or infinite.")
     gram.diagonal().add_(shift)
-    gradient = matrix.mH @ target
-    if by_parameters:
-        direction = solve_positive(gram, gradient.add(prior, alpha=shift))
-    else:
-        direction = prior + matrix.mH @ solve_positive(gram, target - matrix @ prior)
-    return Solution(direction.double(), gradient.double(), float((matrix @ direction).norm()), trace)
-
-
-def lower_gram(rows: Tensor) -> Tensor:
-    """A matrix with the lower triangle of `rows @ rows.mH`. The upper triangle is not to be read.
-
-    torch has no symmetric product, and SciPy's runs on a second thread pool that fights with torch's.
-    Skipping the blocks above the diagonal saves as much. The result is column-major, as LAPACK wants it.
-    """
-    size = len(rows)
-    block = 16 * max(6, -(-size // 80))
-    transpose = rows.new_empty(size, size)
-    for first in range(0, size, block):
-        torch.mm(rows[first : first + block].conj(), rows[first:].T, out=transpose[first : first + block, first:])
-    return transpose.T
+    return trace
 
 
 def solve_positive(matrix: Tensor, target: Tensor) -> Tensor:

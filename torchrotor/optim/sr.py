@@ -11,7 +11,8 @@ from torchrotor import defaults
 from torchrotor.checks import require_positive
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.optim import kernel, linear
-from torchrotor.optim.linear import Solution, Space
+from torchrotor.optim.linear import Problem, Solution, Space
+from torchrotor.parallel.ranks import ALONE, Ranks
 
 Precision = Literal["auto", "double"]
 
@@ -39,6 +40,8 @@ class SR(torch.optim.Optimizer):
         space: Whether to solve a system the size of the "parameters" or of the "samples". δ is the same.
         precision: That of the solve. "auto" takes float32 while its rounding is negligible beside λ.
         fused: Whether to use the compiled kernel for small solves on the CPU.
+        damping: Adds damping·(lr·spread)² to λ, as in the method of Levenberg and Marquardt. While the local
+            energy still scatters widely, this keeps a deep network's weights within reach of their linearisation.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class SR(torch.optim.Optimizer):
         space: Space = "auto",
         precision: Precision = "auto",
         fused: bool = True,
+        damping: float = 0.0,
     ) -> None:
         if not 0 <= momentum < 1:
             raise InputError(f"momentum must be at least 0 and below 1, not {momentum!r}.")
@@ -65,6 +69,7 @@ class SR(torch.optim.Optimizer):
             "space": space,
             "precision": precision,
             "fused": fused,
+            "damping": damping and require_positive("damping", damping),
         }
         super().__init__(params, settings)
 
@@ -82,11 +87,12 @@ class SR(torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     def step(  # type: ignore[override]  # like L-BFGS, it needs more than gradients
-        self, closure: Callable[[], Any] | None = None, *, jacobian: Tensor, local_energy: Tensor
+        self, closure: Callable[[], Any] | None = None, *, jacobian: Tensor, local_energy: Tensor, ranks: Ranks = ALONE
     ) -> Any:
         """Take a step from ∂ log ψ / ∂θ, (samples, parameters), and the local energies, (samples,).
 
-        If either is not finite, it raises a ComputationError and changes nothing.
+        If either is not finite, it raises a ComputationError and changes nothing. With `ranks`, each passes its own
+        samples, and all take the step that one process would take from all of them.
         """
         loss = None if closure is None else closure()
         group = self.param_groups[0]
@@ -105,12 +111,15 @@ class SR(torch.optim.Optimizer):
                 state["direction"] = parameters[0].new_zeros(sum(sizes))
             # The factors 1/√N go into λ, which saves a pass over O. Energies are counted in units of the
             # initial 1/lr, so that float32 serves a problem in any units.
-            count, unit = len(local_energy), 1 / self.defaults["lr"]
-            target = (local_energy - local_energy.mean()).div_(unit)
+            counts = ranks.gather(torch.tensor([len(local_energy)]))[:, 0].tolist()
+            count, unit, energies = sum(counts), 1 / self.defaults["lr"], ranks.join(local_energy, counts)
+            target, shift = (local_energy - energies.mean()).div_(unit), group["diag_shift"]
+            if group.get("damping"):  # a checkpoint of format 1 has none
+                shift += group["damping"] * float((group["lr"] * energies).var().nan_to_num(0, 0))
             prior = state["direction"] * (group["momentum"] / unit)
-            solution = self._solve(jacobian.detach(), target, prior, count * group["diag_shift"], state)
+            solution = self._solve(Problem(jacobian.detach(), target, prior, count * shift, counts, ranks), state)
             if not math.isfinite(solution.distance):
-                finite = local_energy.isfinite().all()
+                finite = energies.isfinite().all()
                 raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
 
             rate, distance = group["lr"], solution.distance * unit / math.sqrt(count)
@@ -123,16 +132,16 @@ class SR(torch.optim.Optimizer):
             state["direction"].copy_(direction)
         return loss
 
-    def _solve(self, jacobian: Tensor, target: Tensor, prior: Tensor, shift: float, state: dict[str, Any]) -> Solution:
-        """Solve in float32 if that is allowed and accurate. After it has failed once, stay in float64."""
-        group = self.param_groups[0]
+    def _solve(self, problem: Problem, state: dict[str, Any]) -> Solution:
+        """Solve in float32 if that is allowed and accurate. It is tried only if it would have done last time."""
+        group, solution = self.param_groups[0], None
+        limit = _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * problem.shift
         if group["precision"] == "auto" and not state.get("needs_double"):
-            small = jacobian.shape[1] <= kernel.MAX_PARAMETERS and linear.in_parameter_space(jacobian, group["space"])
-            solution = None
-            if group["fused"] and jacobian.is_cpu and small:
-                solution = kernel.solve_fused(jacobian, target, prior, shift)
-            solution = solution or linear.solve(jacobian, target, prior, shift, group["space"], torch.float32)
-            if solution.trace <= _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * shift:
-                return solution
-            state["needs_double"] = True
-        return linear.solve(jacobian, target, prior, shift, group["space"], torch.float64)
+            small = len(problem.prior) <= kernel.MAX_PARAMETERS and problem.in_parameter_space(group["space"])
+            if group["fused"] and problem.jacobian.is_cpu and small and problem.ranks.size == 1:
+                solution = kernel.solve_fused(*problem[:4])
+            solution = solution or linear.solve(problem, group["space"], torch.float32)
+        if solution is None or solution.trace > limit:
+            solution = linear.solve(problem, group["space"], torch.float64)
+        state["needs_double"] = solution.trace > limit
+        return solution

@@ -1,11 +1,19 @@
 """The space on which one rotor moves."""
 
+import re
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrotor.checks import require_count
+from torchrotor.errors import InputError
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """a·b over the last axis, which is kept. torch sums over so short an axis several times slower than this."""
+    first, *rest = (a * b).split(1, dim=-1)
+    return sum(rest, start=first)
 
 
 @dataclass(frozen=True)
@@ -16,6 +24,19 @@ class Sphere:
 
     def __post_init__(self) -> None:
         require_count("The sphere's dimension", self.dim)
+
+    def __str__(self) -> str:
+        return f"S{self.dim}"
+
+    @classmethod
+    def of(cls, name: "Sphere | str") -> "Sphere":
+        """The sphere with a name such as "S2"."""
+        if isinstance(name, Sphere):
+            return name
+        match = re.fullmatch(r"S\^?([1-9]\d?)", str(name).strip().upper())
+        if not match:
+            raise InputError(f'The manifold must be a sphere from "S1", the circle, to "S99", not {name!r}.')
+        return cls(int(match[1]))
 
     @classmethod
     def holding(cls, x: Tensor) -> "Sphere":
@@ -28,11 +49,11 @@ class Sphere:
 
     def normalize(self, x: Tensor) -> Tensor:
         """The points of the sphere nearest to x."""
-        return x * x.square().sum(-1, keepdim=True).rsqrt()
+        return x * dot(x, x).rsqrt()
 
     def project(self, x: Tensor, vector: Tensor) -> Tensor:
         """The part of `vector` that is tangent to the sphere at x."""
-        return vector - (vector * x).sum(-1, keepdim=True) * x
+        return vector - dot(vector, x) * x
 
     def tangent_basis(self, x: Tensor) -> Tensor:
         """Orthonormal tangent vectors at x, (dim, *x.shape).

@@ -1,8 +1,81 @@
-"""Pair potentials V(r), written as functions of cos r = x_i·x_j."""
+"""Pair potentials V(r) of the angle r between two rotors."""
 
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchrotor.errors import InputError
 
-def cosine(cos_r: Tensor) -> Tensor:
-    """V = 2 - 2 cos r, the squared length of the chord between two rotors."""
-    return 2 - 2 * cos_r
+Function = Callable[[Tensor], Tensor]
+_NODES_PER_PANEL = 16
+
+
+def _cosine(r: Tensor) -> Tensor:
+    """The squared length of the chord."""
+    return 2 - 2 * r.cos()
+
+
+_NAMED: dict[str, Function] = {"cosine": _cosine, "geodesic": torch.square}
+
+
+class Potential:
+    """V(r) for 0 ≤ r ≤ π, from the name "cosine" (2 - 2 cos r) or "geodesic" (r²), or from a function of a tensor."""
+
+    def __init__(self, given: "str | Function | Potential") -> None:
+        given = given.function if isinstance(given, Potential) else given
+        function = _NAMED.get(given.lower()) if isinstance(given, str) else given
+        if not callable(function):
+            raise InputError(f"The potential must be {', '.join(_NAMED)} or a function of r, not {given!r}.")
+        self.function: Function = function
+        self.name: str = next((name for name, known in _NAMED.items() if known is function), "custom")
+        self.is_cosine = function is _cosine
+        self.strength, self.alignment = 1.0, 1.0
+        """The size of V's variation, and the part of it that aligns two rotors. Both are 1 for the cosine."""
+        if not self.is_cosine:
+            with torch.device("cpu"):
+                self._check()
+                harmonics = self.harmonics(32)
+            self.strength, self.alignment = float(harmonics[1:].norm()), -float(harmonics[1])
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        """V between unit vectors whose components lie along the second axis."""
+        if self.is_cosine:
+            return 2 - 2 * (first * second).sum(1)
+        # arccos(x·y) loses half its digits at both ends, and rounding can take it out of its domain.
+        chord, across = (first - second).square().sum(1).sqrt(), (first + second).square().sum(1).sqrt()
+        return self.function(2 * torch.atan2(chord, across))
+
+    def harmonics(self, highest: int) -> Tensor:
+        """v_0 … v_highest in V = v_0 + 2 Σ_k v_k cos kθ, on the circle."""
+        if self.is_cosine:
+            return torch.tensor([2.0, -1.0, *[0.0] * highest][: highest + 1], dtype=torch.float64)
+        r, weights = _quadrature(max(highest, 256))
+        weighted = weights * self.function(r) / math.pi
+        return torch.stack([(k * r).cos() @ weighted for k in range(highest + 1)])
+
+    def _check(self) -> None:
+        r = torch.linspace(0, math.pi, 258, dtype=torch.float64).view(2, -1)
+        try:
+            values = self.function(r)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"The potential must take a torch tensor of angles r. It raised: {error}") from error
+        if not isinstance(values, Tensor) or values.shape != r.shape or values.is_complex():
+            raise InputError("The potential must return a real torch tensor with one value for each angle r.")
+        if not values.isfinite().all():
+            where = float(r[~values.isfinite()][0])
+            raise InputError(f"The potential is not finite at r = {where:.4g}. It must be finite from 0 to π.")
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+@cache
+def _quadrature(panels: int) -> tuple[Tensor, Tensor]:
+    """Gauss's rule on [0, π]. Unlike a Fourier transform, it is not slowed by a kink at either end."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
+    r = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() * (math.pi / panels)
+    return torch.from_numpy(r), torch.from_numpy(np.tile(weights, panels) * (math.pi / 2 / panels))

@@ -5,13 +5,16 @@ import torch
 from torch import Tensor, nn
 
 from torchrotor.checks import require_count
+from torchrotor.errors import InputError
+from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.manifold import Sphere
 
 
 class Chains(nn.Module):
     """Where the chains are, how far each rotor's proposals reach, and where the random stream stands.
 
-    `state_dict()` holds all three, so restored chains go on as the saved ones would have.
+    `state_dict()` holds all three, so restored chains go on as the saved ones would have. Several ranks each advance
+    a share of the chains, and `collect` brings every rank's copy of the others up to date.
     """
 
     x: Tensor
@@ -24,15 +27,47 @@ class Chains(nn.Module):
         # The stream's position is one integer, which, unlike a generator's state, means the same on any device.
         entropy = np.random.SeedSequence(require_count("seed", seed, minimum=0))
         self._position = int(entropy.generate_state(1, np.uint64)[0]) >> 2
-        self.warm = False
+        self.warm, self.ranks = False, ALONE
         generator = torch.Generator().manual_seed(self.next_seed())
         self.register_buffer("x", manifold.random(num_chains, num_sites, generator=generator))
         self.register_buffer("step_size", torch.full((num_sites,), float(step_size), dtype=torch.float64))
 
     def next_seed(self) -> int:
-        """The seed of the next stretch of the random stream."""
+        """The seed of the next stretch of this rank's random stream."""
         self._position += 1
+        if self.ranks.rank:  # mixed, as torch's CPU generator reads only the low 32 bits of a seed
+            return int(np.random.SeedSequence([self._position, self.ranks.rank]).generate_state(1, np.uint64)[0]) >> 2
         return self._position
+
+    def start_from(self, other: "Chains", *, same_rule: bool) -> None:
+        """Take the places of warm chains on the same sites, and with `same_rule` their step sizes."""
+        if other.warm and other.x.shape[1:] == self.x.shape[1:]:
+            self.x.copy_(other.x[torch.arange(len(self.x)) % len(other.x)])
+            if same_rule:
+                self.step_size.copy_(other.step_size)
+
+    def spread_over(self, ranks: Ranks) -> None:
+        if ranks.size > len(self.x):
+            raise InputError(f"{ranks.size} ranks cannot share {len(self.x)} chains. Raise sampler.num_chains.")
+        self.collect()
+        self.ranks = ranks
+
+    @property
+    def mine(self) -> Tensor:
+        """This rank's chains, as a view."""
+        return self.x if self.ranks.size == 1 else self.x.split(self.ranks.shares(len(self.x)))[self.ranks.rank]
+
+    def join(self, values: Tensor) -> Tensor:
+        """From values (draws, this rank's chains, ...) to those of all chains."""
+        return self.ranks.join(values.transpose(0, 1), self.ranks.shares(len(self.x))).transpose(0, 1)
+
+    def average(self, values: Tensor) -> Tensor:
+        """From means over this rank's chains to those over all."""
+        return values if self.ranks.size == 1 else self.ranks.sum(values * (len(self.mine) / len(self.x)))
+
+    def collect(self) -> None:
+        if self.ranks.size > 1:
+            self.x.copy_(self.join(self.mine[None])[0])
 
     def get_extra_state(self) -> dict[str, int]:
         return {"position": self._position, "warm": self.warm}

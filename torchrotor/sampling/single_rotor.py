@@ -1,4 +1,4 @@
-"""The paper's move: turn one rotor by an angle drawn uniformly from (-step, step)."""
+"""The paper's move: turn one rotor by an angle drawn uniformly from (-step, step), along a random great circle."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from torch import Tensor
 from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.ansatz.kernels import sweep as fused
-from torchrotor.errors import InputError
+from torchrotor.checks import require_fraction
+from torchrotor.devices import generator_for
 from torchrotor.problem.manifold import Sphere
 from torchrotor.sampling.walkers import ForwardWalker, IncrementalWalker, Walker
 
@@ -25,8 +26,7 @@ class SingleRotorRule:
     max_step_size: ClassVar[float] = math.pi  # the proposal is then uniform on the circle
 
     def __post_init__(self) -> None:
-        if not 0 < self.target_acceptance < 1:
-            raise InputError(f"target_acceptance must lie between 0 and 1, not {self.target_acceptance!r}.")
+        require_fraction("target_acceptance", self.target_acceptance)
 
     def run(
         self, ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int
@@ -36,8 +36,8 @@ class SingleRotorRule:
             return fused.sweep(form, x, step_size, keep, seed)
 
         sphere, (chains, sites) = Sphere.holding(x), x.shape[:2]
-        walker: Walker = IncrementalWalker(form, x.dtype) if form and sphere.dim == 1 else ForwardWalker(ansatz)
-        generator = torch.Generator("cpu" if x.is_meta else x.device).manual_seed(seed)
+        walker: Walker = IncrementalWalker(form, x) if form else ForwardWalker(ansatz)
+        generator = generator_for(x, seed)
         turn, chance = torch.rand(2, len(keep), sites, chains, generator=generator, dtype=x.dtype, device=x.device)
         angle = (2 * turn.mT - 1) * step_size
         cos, sin, threshold = angle.cos(), angle.sin(), chance.log()

@@ -53,16 +53,20 @@ class Estimate:
         return None
 
     def interval(self) -> str:
-        """`mean ± error`, to two digits of the error."""
-        if not (self.error > 0 and math.isfinite(self.error)):
-            return f"{self.mean:.12g} ± {self.error:g}"
-        decimals = 1 - math.floor(math.log10(self.error))
-        if decimals > 12:
-            return f"{self.mean:.12g} ± {self.error:.1e}"
-        return " ± ".join(f"{value:.{max(decimals, 0)}f}" for value in (self.mean, self.error))
+        return interval(self.mean, self.error)
 
     def __str__(self) -> str:
         return f"{self.interval()} (spread {self.std:.3g}, τ {self.tau:.1f}, R̂ {self.r_hat:.3f})"
+
+
+def interval(mean: float, error: float) -> str:
+    """`mean ± error`, to two digits of the error."""
+    if not (error > 0 and math.isfinite(error)):
+        return f"{mean:.12g} ± {error:g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if decimals > 12:
+        return f"{mean:.12g} ± {error:.1e}"
+    return " ± ".join(f"{value:.{max(decimals, 0)}f}" for value in (mean, error))
 
 
 def estimate(values: Tensor | ArrayLike) -> Estimate:

@@ -42,11 +42,12 @@ class ForwardWalker:
 
 
 class IncrementalWalker:
-    """For a BoltzmannForm on the circle: a move of rotor j adds a_kj (x'_j - x_j) to each y_k, in O(m)."""
+    """For a BoltzmannForm: a move of rotor j adds a_kj (x'_j - x_j) to each y_k, in O(m)."""
 
-    def __init__(self, form: BoltzmannForm, dtype: torch.dtype) -> None:
+    def __init__(self, form: BoltzmannForm, like: Tensor) -> None:
+        dtype, (hidden_bias, visible_bias) = like.dtype, form.biases(like)
         self.columns = form.weight.T.to(dtype).contiguous()
-        self.hidden_bias, self.visible_bias = form.hidden_bias.T.to(dtype), form.visible_bias.to(dtype)
+        self.hidden_bias, self.visible_bias = hidden_bias.T.to(dtype), visible_bias.to(dtype)
         offsets, *entries = form.neighbours()
         sites, pairs = (torch.as_tensor(values, device=form.couplings.device) for values in entries)
         couplings = form.couplings.to(dtype)[pairs]
@@ -73,4 +74,4 @@ class IncrementalWalker:
 
 
 def _log_amplitude(y: Tensor) -> Tensor:
-    return hidden_unit.log_i0_value(y.square().sum(1)).sum(-1)
+    return hidden_unit.log_unit_value(y.square().sum(1), y.shape[1]).sum(-1)

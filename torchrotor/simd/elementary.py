@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrotor.simd.lanes import LANES, binary_exponent, is_single, load, mantissa, polynomial
+from torchrotor.simd.lanes import LANES, binary_exponent, is_single, load, mantissa, polynomial, rsqrt, where_greater
 from torchrotor.simd.launch import Array, kernel_part
 
 _ATANH32, _ATANH64 = (tuple(2 / (2 * k + 1) for k in range(terms)) for terms in (4, 9))
@@ -51,3 +51,13 @@ def uniform_pair(seed: np.uint64, first: int, room: Array) -> Any:
         room[0, 0, lane] = np.int32(bits >> np.uint64(32))
         room[0, 1, lane] = np.int32(bits & np.uint64(0x7FFFFFFF))
     return (load(room, (0, 0, 0)) + 0.5) * 2.0**-31, (load(room, (0, 1, 0)) + 0.5) * 2.0**-31
+
+
+@kernel_part
+def normal_pair(seed: np.uint64, first: int, room: Array) -> Any:
+    """Two standard normal numbers for each lane, from `uniform_pair`, by the method of Box and Muller."""
+    turn, chance = uniform_pair(seed, first, room)
+    square = -2 * log(chance)
+    radius = where_greater(square, 0, square * rsqrt(square), 0)
+    cos, sin = cos_sin(math.pi * turn)
+    return radius * cos, radius * sin

@@ -20,7 +20,7 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 32
 
 # Fused multiply-adds and reciprocal estimates are allowed. Reordering sums is not.
-_FLAGS = ("contract", "arcp", "afn", "nsz")
+FLAGS = ("contract", "arcp", "afn", "nsz")
 _FAST = ("fast",)
 _INT = ir.IntType(32)
 _FORMATS = {32: (23, 127), 64: (52, 1023)}  # IEEE 754: bits of the fraction, bias of the exponent
@@ -40,21 +40,45 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
 
 
+class Vectors(types.Type):
+    """LANES vectors, as Lanes for each component. `vectors.py` has their functions."""
+
+    def __init__(self, dtype: Any, components: int) -> None:
+        self.dtype, self.components = dtype, components
+        super().__init__(name=f"Vectors({dtype}, {components})")
+
+
+@register_model(Vectors)
+class _VectorsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vectors: Vectors) -> None:
+        lanes = manager.lookup(Lanes(vectors.dtype)).get_value_type()
+        super().__init__(manager, vectors, ir.ArrayType(lanes, vectors.components))
+
+
+def component_of(builder: Any, value: Any, index: int) -> Any:
+    """Lanes stand for every component alike."""
+    return builder.extract_value(value, index) if isinstance(value.type, ir.ArrayType) else value
+
+
 def _on_lanes(arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """The signature and code of `emit(builder, *vectors)`, after spreading plain numbers over the lanes."""
-    lanes = next(argument for argument in arguments if isinstance(argument, Lanes))
+    """The signature and code of `emit(builder, *lanes)`, for each component, with plain numbers spread over lanes."""
+    result = next(argument for kind in (Vectors, Lanes) for argument in arguments if isinstance(argument, kind))
+    lanes = Lanes(result.dtype)
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = []
+        operands = []
         for value, kind in zip(values, signature.args, strict=True):
-            if kind != lanes:
+            if kind not in (lanes, result):
                 empty = ir.Constant(context.get_value_type(lanes), None)
                 first = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), _INT(0))
                 value = builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
-            vectors.append(value)
-        return emit(builder, *vectors)
+            operands.append(value)
+        if result == lanes:
+            return emit(builder, *operands)
+        parts = ([component_of(builder, value, index) for value in operands] for index in range(result.components))
+        return cgutils.pack_array(builder, [emit(builder, *part) for part in parts])
 
-    return lanes(*arguments), codegen
+    return result(*arguments), codegen
 
 
 def _call(builder: Any, name: str, lanes: Lanes, x: Any, flags: tuple[str, ...] = ()) -> Any:
@@ -67,10 +91,10 @@ def _call(builder: Any, name: str, lanes: Lanes, x: Any, flags: tuple[str, ...] 
 def _define_operator(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        return _on_lanes((a, b), lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FLAGS))
+        return _on_lanes((a, b), lambda builder, x, y: getattr(builder, instruction)(x, y, flags=FLAGS))
 
     def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the signature of the lambda, to the letter
-        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes | Vectors) or isinstance(b, Lanes | Vectors) else None
 
     for function in operators:
         overload(function)(choose)
@@ -174,7 +198,7 @@ def polynomial(_: Any, coefficients: Any, value: Any) -> Any:
         def horner(chain: Any, argument: Any) -> Any:
             total = chain[-1]
             for term in chain[-2::-1]:
-                total = builder.fadd(builder.fmul(total, argument, flags=_FLAGS), term, flags=_FLAGS)
+                total = builder.fadd(builder.fmul(total, argument, flags=FLAGS), term, flags=FLAGS)
             return total
 
         square = builder.fmul(x, x)

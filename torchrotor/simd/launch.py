@@ -15,6 +15,8 @@ from torch import Tensor
 Array = NDArray[np.floating]
 Function = Callable[..., Any]
 
+_PART = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
     """Compile a function whose `prange` runs on threads."""
@@ -36,7 +38,17 @@ def _cached(function: Function, parallel: bool) -> Function:
 
 def kernel_part(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel."""
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return numba.njit(function, **_PART)
+
+
+def lean_part(function: Function) -> Function:
+    """Compile a part that allocates nothing. It then counts no references, which would clog an inner loop."""
+    return numba.njit(function, _nrt=False, **_PART)
+
+
+def inline_part(function: Function) -> Function:
+    """A lean part that is too small to be worth a call."""
+    return numba.njit(function, _nrt=False, forceinline=True, **_PART)
 
 
 @kernel_part

@@ -1,4 +1,6 @@
-"""The local energy of a BoltzmannForm on the circle, in float64. `RotorRBM.derivatives` states the formulas."""
+"""The local energy of a BoltzmannForm, in float64. `RotorRBM.derivatives` states the formulas."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,26 +14,36 @@ from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.simd.lanes import LANES, load, spread, store
 from torchrotor.simd.launch import Array, array, kernel, torch_threads
+from torchrotor.simd.vectors import dot, load_vector, store_vector, vector_at
 
 
-def local_energy(form: BoltzmannForm, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
-    """(Hψ)(x) / ψ(x) for x of shape (batch, sites, 2)."""
-    energy = np.empty(num_blocks(len(x)) * LANES)
+def local_values(
+    form: BoltzmannForm, hamiltonian: RotorHamiltonian | None, x: Tensor, *, energy_only: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """log ψ up to a constant, its gradient, and (Hψ)/ψ, for x of shape (batch, sites, d + 1). None stands for H = 0."""
+    log_psi, energy = np.empty((2, num_blocks(len(x)) * LANES))
+    gradient = np.empty((0 if energy_only else len(x), *x.shape[1:]))
+    h = np.zeros(x.shape[1]) if hamiltonian is None else array(hamiltonian.h)
+    beta, edges = np.empty(0), np.empty((0, 2), dtype=np.int64)
+    if hamiltonian is not None and hamiltonian.potential.is_cosine:
+        beta, edges = array(hamiltonian.beta), hamiltonian.graph.edges
     with torch_threads():
-        _local_energy(
-            *map(array, (form.weight, form.hidden_bias, form.visible_bias, form.couplings)),
+        _local_values(
+            *map(array, (form.weight, *form.biases(x), form.couplings)),
             *form.neighbours(),
-            array(hamiltonian.h),
-            array(hamiltonian.beta),
-            hamiltonian.graph.edges,
+            *(h, beta, edges),
+            (0,) * x.shape[2],
             array(x.detach()),
-            energy,
+            *(log_psi, gradient, energy),
         )
-    return torch.from_numpy(energy[: len(x)])
+    total = torch.from_numpy(energy[: len(x)])
+    if hamiltonian is not None and not hamiltonian.potential.is_cosine:
+        total += hamiltonian.potential_energy(x.detach())
+    return torch.from_numpy(log_psi[: len(x)]), torch.from_numpy(gradient), total
 
 
 @kernel
-def _local_energy(
+def _local_values(
     weight: Array,
     bias: Array,
     visible_bias: Array,
@@ -42,37 +54,49 @@ def _local_energy(
     h: Array,
     beta: Array,
     edges: NDArray[np.int64],
+    axes: Any,
     samples: Array,
+    log_psi: Array,
+    gradient: Array,
     energy: Array,
 ) -> None:
-    m, n = weight.shape
+    (m, n), dim = weight.shape, len(axes) - 1
     for block in prange(len(energy) // LANES):
         start = np.int64(block) * LANES
-        x, units = gather(samples, start, weight), scratch(2 * m, weight)
+        x, fields, units = gather(samples, start, weight), scratch(m + 1, len(axes), weight), scratch(m, 3, weight)
+        total = value = spread(0, load(x, (0, 0, 0)))
         for k in range(m):
-            y0, y1 = unit.field(weight, bias, x, k)
-            s = y0 * y0 + y1 * y1
-            phi = unit.response(s)
-            store(units, (2 * k, 0, 0), y0)
-            store(units, (2 * k, 1, 0), y1)
-            store(units, (2 * k + 1, 0, 0), phi)
-            store(units, (2 * k + 1, 1, 0), (1 - 2 * phi - s * phi * phi) / (s + 1e-30))
+            y = unit.field(weight, bias, x, k, axes)
+            s = dot(y, y)
+            phi = unit.response(s, axes)
+            bend = 1 - len(axes) * phi - s * phi * phi  # χ s
+            store_vector(fields, k, y)
+            store(units, (k, 0, 0), phi)
+            store(units, (k, 1, 0), bend / (s + 1e-30))
+            store(units, (k, 2, 0), dim * phi + bend)  # the trace of the Hessian, less φ
+            if len(gradient):
+                value += unit.value(s, axes)
 
-        total = spread(0, load(x, (0, 0, 0)))
         for j in range(n):
-            x0, x1 = load(x, (j, 0, 0)), load(x, (j, 1, 0))
-            pull0, pull1 = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j)
-            first, second = pull1 * x0 - pull0 * x1, 0 - pull0 * x0 - pull1 * x1
+            here = load_vector(x, j, axes)
+            slope = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j, axes)
+            value += 0.5 * dot(here, slope + vector_at(visible_bias, j, axes))
+            trace = spread(0, total)
             for k in range(m):
-                a, y0, y1 = weight[k, j], load(units, (2 * k, 0, 0)), load(units, (2 * k, 1, 0))
-                phi, chi = load(units, (2 * k + 1, 0, 0)), load(units, (2 * k + 1, 1, 0))
-                along, across = y0 * x0 + y1 * x1, a * (y1 * x0 - y0 * x1)
-                first += phi * across
-                second += a * phi * (a - along) + chi * across * across
-            total -= 0.5 * h[j] * (second + first * first)
+                pull = weight[k, j] * load_vector(fields, k, axes)
+                along = dot(pull, here)
+                slope += load(units, (k, 0, 0)) * pull
+                trace += weight[k, j] ** 2 * load(units, (k, 2, 0)) - load(units, (k, 1, 0)) * along * along
+            radial = dot(slope, here)
+            slope -= radial * here
+            total -= 0.5 * h[j] * (trace - dim * radial + dot(slope, slope))
+            store_vector(fields, m, slope)
+            for sample in range(start, min(start + LANES, len(gradient))):
+                for a in range(len(axes)):
+                    gradient[sample, j, a] = fields[m, a, sample - start]
 
-        for edge in range(len(edges)):
-            i, j = edges[edge, 0], edges[edge, 1]
-            cos = load(x, (i, 0, 0)) * load(x, (j, 0, 0)) + load(x, (i, 1, 0)) * load(x, (j, 1, 0))
+        for edge in range(len(beta)):
+            cos = dot(load_vector(x, edges[edge, 0], axes), load_vector(x, edges[edge, 1], axes))
             total += beta[edge] * (2 - 2 * cos)
         store(energy, (start,), total)
+        store(log_psi, (start,), value)

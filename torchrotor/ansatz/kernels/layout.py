@@ -1,26 +1,35 @@
 """Blocks of LANES samples, with the sample as the fastest index."""
 
+import torch
+from torch import Tensor
+
 from torchrotor.simd.lanes import LANES
 from torchrotor.simd.launch import Array, aligned, kernel_part
 
 
 @kernel_part
-def scratch(rows: int, like: Array) -> Array:
-    """Room for (rows, 2, LANES)."""
-    return aligned(rows * 2 * LANES, like).reshape((rows, 2, LANES))
+def scratch(rows: int, components: int, like: Array) -> Array:
+    """Room for (rows, components, LANES)."""
+    return aligned(rows * components * LANES, like).reshape((rows, components, LANES))
 
 
 @kernel_part
 def gather(x: Array, start: int, like: Array) -> Array:
-    """The configurations x[start : start + LANES] as (sites, 2, LANES). Spare lanes repeat the last one."""
-    block = scratch(x.shape[1], like)
+    """The configurations x[start : start + LANES] as (sites, d + 1, LANES). Spare lanes repeat the last one."""
+    block = scratch(x.shape[1], x.shape[2], like)
     for lane in range(LANES):
         sample = min(start + lane, len(x) - 1)
         for j in range(x.shape[1]):
-            block[j, 0, lane] = x[sample, j, 0]
-            block[j, 1, lane] = x[sample, j, 1]
+            for a in range(x.shape[2]):
+                block[j, a, lane] = x[sample, j, a]
     return block
 
 
 def num_blocks(batch: int) -> int:
     return -(-batch // LANES)
+
+
+def jacobian_rows(parameters: int, batch: int, dtype: torch.dtype) -> Tensor:
+    """Room for the transpose of a Jacobian, with the batch padded to whole blocks."""
+    # An odd number of blocks in a row: at a distance of 4096 bytes, all rows would compete for one cache set.
+    return torch.empty(parameters, (num_blocks(batch) | 1) * LANES, dtype=dtype)

@@ -13,6 +13,15 @@ def launched_by_mpi() -> bool:
     return _count("PMI_SIZE") > 1 or _count("OMPI_COMM_WORLD_SIZE") > 1 or by_pmix
 
 
-def _count(name: str) -> int:
+def one_of_several_ranks() -> bool:
+    return launched_by_torchrun() or launched_by_mpi()
+
+
+def local_rank() -> int:
+    """This rank's number among those on its machine."""
+    return _count("LOCAL_RANK", 0)
+
+
+def _count(name: str, default: int = 1) -> int:
     value = os.environ.get(name, "")
-    return int(value) if value.isdigit() else 1
+    return int(value) if value.isdigit() else default

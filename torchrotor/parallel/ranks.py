@@ -1,4 +1,4 @@
-"""The collective operations that the solvers need, for one process or for a torch.distributed group."""
+"""The collective operations that solvers and training need, for one process or for a torch.distributed group."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 
 # gloo hands a collective to a worker thread, which takes longer than direct messages between this many ranks.
 _FEW_RANKS = 8
+_FEW_NUMBERS = 2**16
 
 
 class Ranks:
@@ -25,8 +26,10 @@ class Ranks:
 
     def sum(self, values: Tensor) -> Tensor:
         """The elementwise sum over all ranks."""
-        if self.size <= _FEW_RANKS:
-            return values if self.size == 1 else self.gather(values).sum(0)
+        if self.size == 1:
+            return values
+        if self.size <= _FEW_RANKS and values.is_cpu and values.numel() <= _FEW_NUMBERS:
+            return self.gather(values).sum(0)
         values = values.clone(memory_format=torch.contiguous_format)
         with self._contact():
             dist.all_reduce(values, group=self.group)
@@ -42,6 +45,30 @@ class Ranks:
         """Every rank's values, stacked. They must have the same shape on all."""
         ones = [1] * self.size
         return self.exchange(values.expand(self.size, *values.shape), ones, ones)
+
+    def shares(self, count: int) -> list[int]:
+        """How many of `count` items fall to each rank."""
+        return [count // self.size + (rank < count % self.size) for rank in range(self.size)]
+
+    def join(self, values: Tensor, counts: Sequence[int]) -> Tensor:
+        """Every rank's rows, one below the other. Rank r has counts[r] of them."""
+        if self.size == 1:
+            return values
+        return self.exchange(torch.cat([values] * self.size), [len(values)] * self.size, counts)
+
+    def transpose(self, rows: Tensor, counts: Sequence[int], widths: Sequence[int]) -> Tensor:
+        """From counts[r] rows of a matrix on rank r, to widths[r] of its columns."""
+        if self.size == 1:
+            return rows
+        outgoing, width = rows.new_empty(rows.numel()), widths[self.rank]
+        sizes = [len(rows) * columns for columns in widths]
+        for room, part in zip(outgoing.split(sizes), rows.split(list(widths), dim=1), strict=True):
+            room.view_as(part).copy_(part)
+        return self.exchange(outgoing, sizes, [count * width for count in counts]).view(sum(counts), width)
+
+    def agreed(self, values: Tensor) -> Tensor:
+        """Rank 0's tensor on all ranks, for results that unlike processors would round differently."""
+        return self.join(values if self.rank == 0 else values[:0], [len(values)] + [0] * (self.size - 1))
 
     def share(self, value: Any) -> Any:
         """Rank 0's value, on all ranks."""
@@ -75,6 +102,10 @@ class Ranks:
         if self.size == 1:
             return values
         received = values.new_empty(sum(to_receive), *values.shape[1:])
+        if not values.is_cpu:  # NCCL's direct messages would wait for each other
+            with self._contact():
+                dist.all_to_all_single(received, values.contiguous(), list(to_receive), list(to_send), self.group)
+            return received
         outgoing, incoming = values.contiguous().split(list(to_send)), received.split(list(to_receive))
         peers = [peer for peer in range(self.size) if peer != self.rank]
         with self._contact():
@@ -92,3 +123,6 @@ class Ranks:
         except RuntimeError as error:
             cause = str(error).splitlines()[0].split("] ")[-1].split(". ")[0]
             raise ComputationError(f"Rank {self.rank} lost contact with another rank: {cause}.") from error
+
+
+ALONE = Ranks()

@@ -1,0 +1,60 @@
+"""The job that test_distributed.py starts on each rank. Each writes what it found to argv[1]/RANK.pt."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import lightning.pytorch as pl
+import torch
+
+from tests.support import chain
+from torchrotor import SR, VMC, ComputationError, MetropolisSampler, RotorRBM, train
+from torchrotor.parallel.launch import join_ranks
+from torchrotor.parallel.ranks import ALONE
+
+SAMPLER = MetropolisSampler(404, num_chains=101)
+
+
+def updates(ranks=ALONE):
+    """Three steps on fixed samples, which the ranks share unevenly."""
+    found = {}
+    for space in ("parameters", "samples"):
+        for size in (1, 37, 90):
+            generator = torch.Generator().manual_seed(0)
+            theta = torch.zeros(size, dtype=torch.float64, requires_grad=True)
+            optimizer = SR([theta], lr=0.05, space=space, precision="double", damping=1.0)
+            for _ in range(3):
+                jacobian, energy = (torch.randn(s, generator=generator).double() + 2 for s in ((61, size), 61))
+                mine = slice(None) if ranks.size == 1 else (slice(20), slice(20, None))[ranks.rank]
+                optimizer.step(jacobian=jacobian[mine], local_energy=energy[mine], ranks=ranks)
+            found[f"{space} {size}"] = torch.stack([theta.detach(), theta.grad])
+    return found
+
+
+def run(steps, **options):
+    ansatz = RotorRBM(3, seed=int(os.environ.get("RANK", 0)))  # ranks that start with different weights
+    return train(chain(3), ansatz, sampler=SAMPLER, max_steps=steps, final_samples=40_000, progress=False, **options)
+
+
+class SignalOnRankOne(pl.Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if (trainer.global_rank, trainer.global_step) == (1, 49):
+            signal.raise_signal(signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    folder, ranks = Path(sys.argv[1]), join_ranks()
+    whole, found = run(120), {"updates": updates(ranks)}
+    try:
+        run(120, out=folder / "run", callbacks=[SignalOnRankOne()])
+    except ComputationError as error:
+        found["stopped"] = str(error)
+    resumed = run(120, out=folder / "run", resume=True)
+    module = VMC(chain(3), RotorRBM(3, seed=ranks.rank), sampler=SAMPLER)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    pl.Trainer(accelerator="cpu", strategy="ddp", devices=2, max_steps=120, **quiet).fit(module)
+    for name, state in (("whole", whole), ("resumed", resumed), ("stock", module.state)):
+        found[name] = {"weight": state.ansatz.weight.detach(), "x": state.chains.x}
+    found["energy"] = [whole.energy.mean, whole.energy.error, whole.energy.num_chains]
+    torch.save(found, folder / f"{ranks.rank}.pt")

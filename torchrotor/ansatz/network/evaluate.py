@@ -1,0 +1,128 @@
+"""The network's value, gradient, Laplacian and Jacobian as one CPU kernel, in float32."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from torchrotor.ansatz.kernels.layout import num_blocks
+from torchrotor.ansatz.network import layers
+from torchrotor.ansatz.network.layers import Rows
+from torchrotor.ansatz.network.plan import Network, Plan
+from torchrotor.simd.lanes import LANES, store
+from torchrotor.simd.launch import Array, array, kernel, lean_part, torch_threads
+from torchrotor.simd.tiles import clear, get, put, zero
+
+
+class Evaluation(NamedTuple):
+    log_psi: Tensor
+    gradient: Tensor
+    laplacian: Tensor
+
+
+def evaluate(network: Network, x: Tensor, h: Tensor | None = None, jacobian: Tensor | None = None) -> Evaluation:
+    """The Laplacian is taken only with h. `jacobian`, (plan's parameters, padded batch), is filled if given."""
+    rows = layers.lay_out(network.plan, x.shape[2])
+    log_psi, gradient, laplacian = np.empty(len(x)), np.empty(x.shape), np.zeros(len(x))
+    room = workspace(rows.end + (0 if jacobian is None else len(network.weights)), len(x))
+    with torch_threads():
+        _evaluate(
+            room,
+            *network,
+            rows,
+            (0,) * x.shape[2],
+            array(x.detach()),
+            np.empty(0) if h is None else array(h),
+            log_psi,
+            gradient,
+            laplacian,
+            np.empty((0, 0), np.float32) if jacobian is None else jacobian.numpy(),
+        )
+    return Evaluation(*map(torch.from_numpy, (log_psi, gradient, laplacian)))
+
+
+def workspace(rows: int, batch: int) -> Array:
+    """A `room` for each thread that has a block to work on. torch aligns it to a cache line."""
+    return torch.empty(min(torch.get_num_threads(), num_blocks(batch)), rows, LANES, dtype=torch.float32).numpy()
+
+
+@kernel
+def _evaluate(
+    rooms: Array,
+    plan: Plan,
+    weights: Array,
+    couplings: Array,
+    rows: Rows,
+    axes: Any,
+    x: Array,
+    h: Array,
+    log_psi: Array,
+    gradient: Array,
+    laplacian: Array,
+    jacobian: Array,
+) -> None:
+    for thread in prange(len(rooms)):
+        room = rooms[thread]
+        for start in range(np.int64(thread) * LANES, len(x), len(rooms) * LANES):
+            load_rotors(room, rows.x, x, start)
+            by_weight = rows.end if len(jacobian) else 0
+            clear(room, rows.end, len(room) - rows.end)
+            put(room, rows.spare, layers.value_and_slope(room, plan, weights, couplings, rows, axes, by_weight))
+            _write_gradient(room, rows, x, h, start, log_psi, gradient, laplacian)
+            if len(h):
+                _add_curvature(room, plan, weights, rows, axes, h, start, laplacian)
+            if by_weight:
+                _write_jacobian(room, plan, rows, axes, start, jacobian)
+
+
+@lean_part
+def load_rotors(room: Array, first: int, x: Array, start: int) -> None:
+    """x[start : start + LANES] as rows. Spare lanes repeat the last sample."""
+    batch, n, components = x.shape
+    for lane in range(LANES):
+        sample = min(start + lane, batch - 1)
+        for i in range(n):
+            for a in range(components):
+                room[first + a * n + i, lane] = x[sample, i, a]
+
+
+@lean_part
+def _write_gradient(
+    room: Array, rows: Rows, x: Array, h: Array, start: int, log_psi: Array, gradient: Array, laplacian: Array
+) -> None:
+    """Also the part -d Σ h_i x_i·∇_i log ψ of the Laplacian."""
+    batch, n, components = x.shape
+    for sample in range(start, min(start + LANES, batch)):
+        log_psi[sample] = room[rows.spare, sample - start]
+        for i in range(n):
+            radial = 0.0
+            for a in range(components):
+                radial += x[sample, i, a] * room[rows.by_x + a * n + i, sample - start]
+            for a in range(components):
+                gradient[sample, i, a] = room[rows.by_x + a * n + i, sample - start] - radial * x[sample, i, a]
+            if len(h):
+                laplacian[sample] -= (components - 1) * h[i] * radial
+
+
+@lean_part
+def _add_curvature(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, h: Array, start: int, laplacian: Array
+) -> None:
+    clear(room, rows.dx, rows.u - rows.dx)
+    for j in range(plan.sites):
+        put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, j))
+        for sample in range(start, min(start + LANES, len(laplacian))):
+            laplacian[sample] += h[j] * room[rows.spare, sample - start]
+
+
+@lean_part
+def _write_jacobian(room: Array, plan: Plan, rows: Rows, axes: Any, start: int, jacobian: Array) -> None:
+    for pair in range(len(plan.pairs)):
+        i, j, slot, cos = plan.pairs[pair, 0], plan.pairs[pair, 1], rows.end + plan.pairs[pair, 2], zero(room)
+        for a in range(len(axes)):
+            cos += get(room, rows.x + a * plan.sites + i) * get(room, rows.x + a * plan.sites + j)
+        put(room, slot, get(room, slot) + cos)
+    for parameter in range(len(plan.slots)):
+        store(jacobian, (parameter, start), get(room, rows.end + plan.slots[parameter]))

@@ -1,0 +1,210 @@
+"""The deep ansatz as a module."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrotor import defaults
+from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues
+from torchrotor.ansatz.kernels.layout import jacobian_rows
+from torchrotor.ansatz.network import stencil
+from torchrotor.ansatz.network.evaluate import Evaluation, evaluate
+from torchrotor.ansatz.network.passes import Layer, Pass
+from torchrotor.ansatz.network.plan import Network, make_plan, padded
+from torchrotor.ansatz.network.sharing import find_sharing
+from torchrotor.checks import require_count
+from torchrotor.errors import InputError
+from torchrotor.problem.graph import edge_ends
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.problem.manifold import Sphere
+
+MAX_SITES = 4096  # the Jastrow matrix is dense
+
+
+class RotorNet(Ansatz):
+    """A deep network of vectors times a Jastrow factor over all pairs: log ψ = network(x) + ½ Σ_ij J_ij x_i·x_j.
+
+    Each layer keeps `channels` vectors at each site, mixes them linearly with those up to two bonds away, and
+    scales each by a function of their lengths. So ψ is exactly invariant under global rotations and reflections,
+    and under every symmetry of the weighted graph. `passes.py` has the formulas.
+
+    Args:
+        hamiltonian: The problem. Its couplings weight the messages, and decide which sites share weights.
+        channels: The vectors at each site. The kernels work in multiples of 8.
+        layers: The depth. With 1, there is no gate.
+        seed: Fixes the initial parameters. With None they come from torch's global generator.
+        fused: Whether to use the compiled kernels on the CPU, which work in float32.
+    """
+
+    shells: Tensor
+    strengths: Tensor
+    modes: Tensor
+    decays: Tensor
+    site_classes: Tensor
+    pairs: Tensor
+    pair_classes: Tensor
+
+    def __init__(
+        self,
+        hamiltonian: RotorHamiltonian,
+        channels: int = defaults.CHANNELS,
+        layers: int = defaults.LAYERS,
+        *,
+        seed: int | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        if not isinstance(hamiltonian, RotorHamiltonian):
+            raise InputError(f"RotorNet takes the RotorHamiltonian, not {type(hamiltonian).__name__}.")
+        if hamiltonian.num_sites > MAX_SITES:
+            raise InputError(
+                f"The deep ansatz holds up to {MAX_SITES:,} rotors, not {hamiltonian.num_sites:,}. Use a Jastrow state."
+            )
+        self.num_sites, self.graph, self.fused = hamiltonian.num_sites, hamiltonian.graph, fused
+        self.channels, self.layers = require_count("channels", channels), require_count("layers", layers)
+        strengths = stencil.bond_strengths(hamiltonian)
+        shells, self.sharing = stencil.shells(strengths), find_sharing(hamiltonian)
+        self.plan = make_plan(shells, self.sharing, layers, channels)
+        constants = {
+            "shells": np.array([shell.toarray() for shell in shells]),
+            "strengths": strengths.toarray()
+            * (hamiltonian.potential.alignment / (hamiltonian.potential.strength or 1)),
+            **dict(zip(("modes", "decays"), stencil.modes(strengths), strict=True)),
+            "site_classes": self.sharing.sites.labels,
+            "pairs": self.sharing.ends,
+            "pair_classes": self.sharing.pairs.labels,
+        }
+        for name, values in constants.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+
+        generator = None if seed is None else torch.Generator().manual_seed(seed)
+
+        def normal(std: float, *shape: int) -> nn.Parameter:
+            return nn.Parameter(std * torch.randn(*shape, generator=generator, dtype=torch.float64))
+
+        # Vectors start with lengths near 1, where the gates bend most, and the readout starts small.
+        inputs, classes = len(shells), len(self.sharing.sites.members)
+        self.entry = normal(inputs**-0.5, inputs, channels)
+        self.mix = normal(0.8 * (inputs * channels) ** -0.5, layers - 1, inputs * channels, channels)
+        self.gate = normal(0.5 * channels**-0.5, layers - 1, channels, channels)
+        self.gate_bias = normal(0, layers - 1, classes, channels)
+        self.readout = nn.Parameter(normal(0.02, 1, channels).data.repeat(classes, 1))
+        self.pair_weight = normal(0, len(self.sharing.pairs.members))
+        self.mode_weight = normal(0, len(stencil.DIFFUSION_TIMES))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._conform(x)
+        return Pass(self._layers(), x).value + 0.5 * (x * (self.couplings() @ x)).sum((1, 2))
+
+    def couplings(self) -> Tensor:
+        """J: a first guess on the edges, a learned sum of heat kernels, and a weight for each class of near pairs."""
+        far = (self.modes * (self.decays @ self.mode_weight)) @ self.modes.T
+        near = torch.zeros_like(far).index_put(tuple(self.pairs.T), self.pair_weight[self.pair_classes])
+        return self.strengths + near + near.T + far - far.diagonal().diag()
+
+    @torch.no_grad()
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._evaluate(x, None)[:2]
+
+    @torch.no_grad()
+    def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
+        return Derivatives(*self._evaluate(x, h)[1:])
+
+    @torch.no_grad()
+    def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
+        hamiltonian.check_configurations(x)
+        log_psi, gradient, laplacian = self._evaluate(x, hamiltonian.h)
+        energy = hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
+        return LocalValues(log_psi, gradient, energy)
+
+    @torch.no_grad()
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        x = self._conform(x)
+        if network := self.fused_network(x):
+            rows = jacobian_rows(len(self.plan.slots) + len(self.mode_weight), len(x), torch.float32)
+            evaluate(network, x, jacobian=rows)
+            columns = rows.T[: len(x)]
+            columns[:, len(self.plan.slots) :] = self._by_mode(x)
+        else:
+            columns = torch.cat([*self._by_local_weight(x), self._by_mode(x)], dim=1)
+        parameters = list(self.parameters())
+        if not all(parameter.requires_grad for parameter in parameters):
+            blocks = columns.split([parameter.numel() for parameter in parameters], dim=1)
+            kept = [block[:, : None if p.requires_grad else 0] for block, p in zip(blocks, parameters, strict=True)]
+            columns = torch.cat(kept, dim=1)
+        return columns.to(dtype)
+
+    @torch.no_grad()
+    def fused_network(self, x: Tensor) -> Network | None:
+        if not (self.fused and x.is_cpu and self.entry.is_cpu):
+            return None
+        self._conform(x)  # the kernels check no bounds
+        weights = np.zeros(self.layers * self.plan.layer_size + len(self.pair_weight), dtype=np.float32)
+        weights[self.plan.slots] = torch.cat([value.flatten() for value in self.parameters()][:-1]).numpy()
+        couplings = np.zeros((self.num_sites, padded(self.num_sites)), dtype=np.float32)
+        couplings[:, : self.num_sites] = self.couplings().numpy()
+        return Network(self.plan, weights, couplings.ravel())
+
+    @torch.no_grad()
+    def start_from(self, other: nn.Module) -> Self:
+        """Take over the weights of a network that was trained on another graph or coupling, and return self.
+
+        A site or pair gets the weights of the one there whose surroundings are most like its own.
+        """
+        if not isinstance(other, RotorNet) or (other.channels, other.layers) != (self.channels, self.layers):
+            raise InputError(f"This network can start only from a deep one with {self._shape()}, not {other!r}.")
+        ours, theirs = self.sharing, other.sharing
+        sites, pairs = ours.sites.nearest_in(theirs.sites), ours.pairs.nearest_in(theirs.pairs)
+        if other.num_sites == self.num_sites and np.array_equal(ours.ends, theirs.ends):
+            sites, pairs = theirs.sites.labels[ours.sites.members], theirs.pairs.labels[ours.pairs.members]
+        for name in ("entry", "mix", "gate", "mode_weight"):
+            getattr(self, name).copy_(getattr(other, name))
+        for name in ("gate_bias", "readout"):  # the label -1 picks the appended row
+            known = getattr(other, name)
+            getattr(self, name).copy_(torch.cat([known, known.mean(-2, keepdim=True)], dim=-2)[..., sites, :])
+        self.pair_weight.copy_(torch.cat([other.pair_weight, other.pair_weight.new_zeros(1)])[pairs])
+        return self
+
+    def extra_repr(self) -> str:
+        return f"{self.graph!r}, {self._shape()}"
+
+    def _shape(self) -> str:
+        return f"channels={self.channels}, layers={self.layers}"
+
+    def _layers(self) -> list[Layer]:
+        biases = torch.cat([self.gate_bias, self.readout[None]])[:, self.site_classes, None, None]
+        parts = zip([self.entry, *self.mix], [*self.gate, None], biases, strict=True)
+        return [Layer(self.shells, *part) for part in parts]
+
+    def _evaluate(self, x: Tensor, h: Tensor | None) -> Evaluation:
+        x = self._conform(x)
+        if network := self.fused_network(x):
+            return evaluate(network, x, h)
+        sphere, layers, pull = Sphere.holding(x), Pass(self._layers(), x), self.couplings() @ x
+        slope, laplacian = layers.backward() + pull, x.new_zeros(len(x))
+        if h is not None:
+            laplacian = sphere.laplace_beltrami(layers.curvature(h), (slope * x).sum(-1) @ h.to(x.dtype))
+        return Evaluation(layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian)
+
+    def _by_local_weight(self, x: Tensor) -> list[Tensor]:
+        layers = Pass(self._layers(), x)
+        layers.backward()
+        by_mix, by_gate, by_site = zip(*layers.jacobian(), strict=True)
+        by_class = [x.new_zeros(len(x), *self.readout.shape).index_add_(1, self.site_classes, by) for by in by_site]
+        first, second = edge_ends(x, self.pairs)
+        by_pair = x.new_zeros(len(self.pair_weight), len(x)).index_add_(0, self.pair_classes, (first * second).sum(1))
+        return [block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class, by_pair.T)]
+
+    def _by_mode(self, x: Tensor) -> Tensor:
+        amplitudes = x.permute(2, 0, 1).flatten(0, 1) @ self.modes
+        return 0.5 * (amplitudes.square_().view(x.shape[2], *x.shape[:2]).sum(0) - 1) @ self.decays
+
+    def _conform(self, x: Tensor) -> Tensor:
+        if x.ndim != 3 or x.shape[1] != self.num_sites:
+            raise InputError(
+                f"This network takes (batch, {self.num_sites}, d + 1). It was given {tuple(x.shape)}. Build it for the "
+                "Hamiltonian at hand, and use start_from to bring trained weights over."
+            )
+        return x.to(self.entry.dtype)

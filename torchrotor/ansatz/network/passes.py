@@ -1,0 +1,147 @@
+"""The network's value and derivatives in closed form, as batched torch operations for any device.
+
+A layer maps vectors v, one for each site and channel, to
+
+    u_ic = Σ_r Σ_j Σ_k A^r_ij W_rkc v_jk,      s = u·u,      q = (1 + s)^(-1/2),
+    z_ic = g_ic + Σ_k s_ik G_kc,               φ = 1 + z (1 + z²)^(-1/2),      v' = q φ u.
+
+The last layer ends in Σ_ic o_ic / q_ic instead. Tensors of vectors are (sites, ..., batch, d + 1, channels).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrotor.problem.manifold import Sphere
+
+_TANGENT_NUMBERS = 2**22  # in one tensor of the Laplacian's pass, unless a single direction needs more
+
+
+class Layer(NamedTuple):
+    shells: Tensor
+    """A: (shells, sites, sites)."""
+    mix: Tensor
+    """W: (shells × channels in, channels)."""
+    gate: Tensor | None
+    """G: (channels, channels), or None in the last layer."""
+    bias: Tensor
+    """g, or o in the last layer: (sites, 1, 1, channels)."""
+
+
+class _Record(NamedTuple):
+    """What a layer's forward pass leaves for the derivatives."""
+
+    gathered: Tensor
+    u: Tensor
+    s: Tensor
+    q: Tensor
+    z: Tensor
+
+
+class _Adjoint(NamedTuple):
+    """Derivatives of the network's value by a layer's output v', by z or o, by 2s, and by u."""
+
+    v: Tensor
+    z: Tensor
+    s: Tensor
+    u: Tensor
+
+
+class Pass:
+    """One evaluation of the layers at x, (batch, sites, d + 1), from which the derivatives follow."""
+
+    def __init__(self, layers: Sequence[Layer], x: Tensor) -> None:
+        self.layers, self.x = layers, x
+        self.records: list[_Record] = []
+        self.adjoints: list[_Adjoint] = []
+        v = x.transpose(0, 1)[..., None]
+        for layer in layers:
+            gathered = _gather(layer.shells, v)
+            u = gathered @ layer.mix
+            s = _dot(u, u)
+            q = (1 + s).rsqrt()
+            z = layer.bias if layer.gate is None else layer.bias + s @ layer.gate
+            self.records.append(_Record(gathered, u, s, q, z))
+            if layer.gate is not None:
+                v = q * _gate(z)[0] * u
+        self.value = (z / q).sum((0, 2, 3))
+
+    def backward(self) -> Tensor:
+        """The gradient by x in the surrounding space. `jacobian` and `curvature` need this call first."""
+        by_v = self.x
+        for layer, (_, u, _, q, z) in zip(self.layers[::-1], self.records[::-1], strict=True):
+            if layer.gate is None:
+                adjoint = _Adjoint(u, 1 / q, z * q, z * q * u)
+            else:
+                phi, slope, _ = _gate(z)
+                by_scale = _dot(by_v, u) * q
+                by_z = by_scale * slope
+                by_s = 2 * by_z @ layer.gate.T - by_scale * phi * q * q
+                adjoint = _Adjoint(by_v, by_z, by_s, q * phi * by_v + by_s * u)
+            self.adjoints.insert(0, adjoint)
+            parts = (adjoint.u @ layer.mix.T).unflatten(-1, (len(layer.shells), -1))
+            by_v = torch.einsum("rij,ibark->jbak", layer.shells, parts)
+        return by_v[..., 0].transpose(0, 1)
+
+    def jacobian(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For each layer and sample, the derivatives by W and G, (batch, ...), and by g or o, (batch, sites, c)."""
+        return [
+            (
+                torch.einsum("ibak,ibac->bkc", record.gathered, adjoint.u),
+                torch.einsum("ibak,ibac->bkc", record.s, adjoint.z),
+                adjoint.z[:, :, 0].transpose(0, 1),
+            )
+            for record, adjoint in zip(self.records, self.adjoints, strict=True)
+        ]
+
+    def curvature(self, h: Tensor) -> Tensor:
+        """Σ_j h_j Σ_a t_jaᵀ (∇² value) t_ja over a tangent basis t, (batch,).
+
+        The second derivative along a straight line is the sum, over all nonlinear steps, of the step's own second
+        derivative weighted by its adjoint. So only first derivatives travel forward, and no Hessian is formed.
+        """
+        batch, sites, _ = self.x.shape
+        total, places = self.x.new_zeros(batch), torch.eye(sites, dtype=self.x.dtype, device=self.x.device)
+        stride = max(1, _TANGENT_NUMBERS // max(1, self.records[-1].gathered.numel()))
+        for tangent in Sphere.holding(self.x).tangent_basis(self.x).transpose(1, 2):
+            for place, weight in zip(places.split(stride, dim=1), h.to(self.x.dtype).split(stride), strict=True):
+                total += weight @ self._second_derivatives(place[..., None, None, None] * tangent[:, None, ..., None])
+        return total
+
+    def _second_derivatives(self, dv: Tensor) -> Tensor:
+        """Along the directions dv, (sites, directions, batch, d + 1, 1). Returns (directions, batch)."""
+        total = dv.new_zeros(dv.shape[1:3])
+        for layer, record, adjoint in zip(self.layers, self.records, self.adjoints, strict=True):
+            u, q, z, by_v, by_s = (value[:, None] for value in (record.u, record.q, record.z, adjoint.v, adjoint.s))
+            du = _gather(layer.shells, dv) @ layer.mix
+            e = _dot(u, du)
+            dq = e * -(q**3)
+            second = by_s * _dot(du, du)
+            if layer.gate is None:
+                second = second + z * dq * e
+            else:
+                phi, slope, bend = _gate(z)
+                dz = 2 * e @ layer.gate
+                d_scale = dq * phi + (q * slope) * dz
+                second = second + 2 * d_scale * _dot(by_v, du)
+                second = second + _dot(by_v, u) * (dq * (2 * slope * dz - (3 * phi * q * q) * e) + (q * bend) * dz * dz)
+                dv = (q * phi) * du + d_scale * u
+            total += second.sum((0, 3, 4))
+        return total
+
+
+def _gather(shells: Tensor, v: Tensor) -> Tensor:
+    """Σ_j A^r_ij v_j, with the shells r side by side in the last axis."""
+    return torch.tensordot(shells, v, dims=1).movedim(0, -2).flatten(-2)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-2, keepdim=True)
+
+
+def _gate(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """φ and its first two derivatives."""
+    y = (1 + z * z).rsqrt()
+    return 1 + z * y, y**3, -3 * z * y**5

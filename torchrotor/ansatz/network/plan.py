@@ -1,0 +1,85 @@
+"""The network as flat arrays, which is how its kernels read it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, eye_array, vstack
+
+from torchrotor.ansatz.network.sharing import Sharing
+from torchrotor.simd.tiles import TILE
+
+Indices = NDArray[np.int32]
+
+
+class Plan(NamedTuple):
+    """All that does not change in training. Channels are padded to whole tiles, with weights that stay 0."""
+
+    sites: int
+    layers: int
+    channels: int
+    shells: int
+    layer_size: int
+    """The weights of a layer, which are W, then G at `gate_start`, then g or o at `bias_start`."""
+    gate_start: int
+    bias_start: int
+    offsets: Indices
+    """With `sources` and `strengths`, the shells as one CSR matrix whose row r·sites + i is A^r_i."""
+    sources: Indices
+    strengths: NDArray[np.float32]
+    cone_offsets: Indices
+    """With `cones`, a CSR pattern whose row l·sites + j lists the sites at which layer l depends on rotor j."""
+    cones: Indices
+    classes: Indices
+    pairs: Indices
+    """Each pair's two sites, and where its weight stands."""
+    slots: Indices
+    """Where each parameter stands among the padded weights."""
+
+
+class Network(NamedTuple):
+    """What a kernel needs to evaluate log ψ."""
+
+    plan: Plan
+    weights: NDArray[np.float32]
+    couplings: NDArray[np.float32]
+    """The Jastrow matrix J, flat, with its rows padded to whole tiles."""
+
+
+def padded(count: int) -> int:
+    return -(-count // TILE) * TILE
+
+
+def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channels: int) -> Plan:
+    """The parameters are taken in the order: W of each layer, G of each, g or o of each, the pairs' weights."""
+    sites, width, classes = shells[0].shape[0], padded(channels), len(sharing.sites.members)
+    gate_start = max(len(shells) * width, padded(len(shells))) * width
+    bias_start = gate_start + width * width
+    size = bias_start + classes * width
+
+    def block(layer: int, start: int, rows: Any) -> NDArray[np.int64]:
+        return (layer * size + start + np.add.outer(np.ravel(rows) * width, np.arange(channels))).ravel()
+
+    inputs = np.add.outer(np.arange(len(shells)) * width, np.arange(channels))
+    slots = [block(layer, 0, inputs if layer else range(len(shells))) for layer in range(layers)]
+    slots += [block(layer, gate_start, range(channels)) for layer in range(layers - 1)]
+    slots += [block(layer, bias_start, range(classes)) for layer in range(layers)]
+    slots.append(layers * size + np.arange(len(sharing.pairs.members)))
+
+    step = sum(abs(shell.T) for shell in shells) > 0
+    cones = [eye_array(sites, dtype=bool, format="csr")]
+    for _ in range(layers):
+        cones.append(cones[-1] @ step)
+    stencil, reach = vstack(shells, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
+    pairs = np.column_stack([sharing.ends, layers * size + sharing.pairs.labels])
+    return Plan(
+        *(sites, layers, width, len(shells), size, gate_start, bias_start),
+        *_indices(stencil.indptr, stencil.indices),
+        stencil.data.astype(np.float32),
+        *_indices(reach.indptr, reach.indices, sharing.sites.labels, pairs, np.concatenate(slots)),
+    )
+
+
+def _indices(*arrays: Any) -> list[Any]:
+    return [np.ascontiguousarray(values, dtype=np.int32) for values in arrays]

@@ -1,0 +1,49 @@
+"""The fixed linear maps between sites through which the network sees the Hamiltonian.
+
+Each depends on h and β through their ratio alone, commutes with every symmetry of the weighted graph, and
+follows a flip x_i → -x_i, β_ij → -β_ij. A lattice's bulk gets the same maps at every size.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array
+
+from torchrotor.problem.graph import Graph
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+# Heat kernels exp(-tΛ) at these times add up to √Λ, the exact ground state of stiff rotors, over four decades of Λ.
+DIFFUSION_TIMES = 2.0 ** np.arange(8)
+
+
+def adjacency(graph: Graph, weights: NDArray[np.float64]) -> csr_array:
+    """The symmetric matrix with these weights on the edges."""
+    half = coo_array((weights, tuple(graph.edges.T)), shape=(graph.num_sites,) * 2)
+    return csr_array(half + half.T)
+
+
+def bond_strengths(hamiltonian: RotorHamiltonian) -> csr_array:
+    """K_ij, a guess at the Jastrow weight of each edge: 2β/(d h) for weak bonds, and of order √(β/h) for stiff ones."""
+    graph = hamiltonian.graph
+    h, stiffness = (values.cpu().numpy()[graph.edges].mean(1) for values in (hamiltonian.h, hamiltonian.stiffness()))
+    beta = hamiltonian.potential.strength * hamiltonian.beta.cpu().numpy()
+    return adjacency(graph, 2 * beta / (np.sqrt(h) * np.sqrt(hamiltonian.manifold.dim**2 * h + stiffness)))
+
+
+def shells(strengths: csr_array) -> list[csr_array]:
+    """The maps that gather a site itself, its neighbours, and the ends of its paths of two bonds."""
+    total = abs(strengths).sum(1)
+    first = csr_array(diags_array(1.5 / np.hypot(0.5, total)) @ strengths)
+    second = first @ first
+    second = csr_array(second - diags_array(second.diagonal()))
+    second.eliminate_zeros()
+    return [eye_array(len(total), format="csr"), first, second]
+
+
+def modes(strengths: csr_array) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The eigenvectors of the graph's signed Laplacian Λ, as columns, and exp(-tΛ) on each, (sites, times).
+
+    Λ is shifted to start at 0, so that on a frustrated graph too the long times select the softest modes.
+    """
+    total = abs(strengths).sum(1)
+    values, vectors = np.linalg.eigh((np.diag(total) - strengths.toarray()) / (total.max() or 1.0))
+    return vectors, np.exp(-np.outer(values - values[0], DIFFUSION_TIMES))

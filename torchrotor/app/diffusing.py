@@ -1,0 +1,36 @@
+"""The `dmc` command."""
+
+from pathlib import Path
+
+from torchrotor import run_files
+from torchrotor.app import runs, schema
+from torchrotor.app.states import build_state, load_on_device, on_device
+from torchrotor.drivers import checkpoint
+from torchrotor.drivers.diffusion.run import dmc, resolved_walk
+
+
+def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, *, progress: bool) -> None:
+    """Walk with the guide of the run `source`, into a new folder. Without a folder, go on with the walk in `source`."""
+    if folder is None:
+        state = on_device(build_state(config), config)
+        checkpoint.load_weights(state, checkpoint.read_checkpoint(source / run_files.WALK))
+    else:
+        state = load_on_device(source, config)
+    time_step, num_walkers = resolved_walk(state.hamiltonian, config.dmc.time_step, config.dmc.num_walkers)
+    options = config.dmc.model_copy(update={"time_step": time_step, "num_walkers": num_walkers})
+    out = source if folder is None else folder.claim()
+    runs.write_config(out, config.model_copy(update={"dmc": options}))
+
+    found = dmc(state, **options.model_dump(), out=out, resume=folder is None, progress=progress)
+    result = {"energy": found.energy, "energy_error": found.error}
+    result |= {key: value for key, value in vars(found).items() if key != "estimates"}
+    steps = {
+        "energies": [step.mean for step in found.estimates],
+        "energy_errors": [step.error for step in found.estimates],
+    }
+    runs.write_result(out, "dmc", result | steps)
+    print(f"energy     {found}")
+    for step, estimate in zip(found.time_steps, found.estimates, strict=True):
+        print(f"  at δt = {step:<9.3g} {estimate.interval()} (τ {estimate.tau:.1f} blocks)")
+    print(f"walked     {found.num_blocks} blocks of {found.num_walkers} walkers in {found.seconds:.1f} s")
+    print(f"saved in   {out}")

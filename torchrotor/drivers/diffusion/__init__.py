@@ -1,0 +1,1 @@
+"""Diffusion Monte Carlo: the walk, its statistics, and the call that runs both."""

@@ -1,0 +1,110 @@
+"""From the record of a walk to the energy at time step 0 and infinitely many walkers, with one error bar."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrotor.sampling.statistics import Estimate, estimate, interval
+
+Array = NDArray[np.float64]
+
+_MEMORY = 40  # blocks over which resampling is undone: 16 / the energy scale, at the default time step
+_WARMUP_SHARE = 0.1  # of the blocks, and at least _MEMORY, are dropped
+_LEAST_EFFECTIVE_SHARE = 0.5
+_MOST_MISFIT = 3.0  # standard deviations
+FEWEST_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class DMCResult:
+    """The ground-state energy by diffusion Monte Carlo. It prints as `energy ± error`, with the error's parts."""
+
+    energy: float
+    statistical_error: float
+    time_step_error: float
+    """How far the energy moves if the bias is taken as quadratic in the time step, and not as linear."""
+    population_error: float
+    """How far it moves if the correction for the finite population looks only half as far back."""
+    population_bias: float
+    """What that correction has removed."""
+    time_steps: list[float]
+    estimates: list[Estimate]
+    """The energy at each time step."""
+    num_blocks: int
+    warning: str | None
+    """Why the error bar cannot be trusted, or None if it can."""
+    num_walkers: int = 0
+    """At each time step."""
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """The three errors in quadrature."""
+        return math.hypot(self.statistical_error, self.time_step_error, self.population_error)
+
+    def __str__(self) -> str:
+        return (
+            f"{interval(self.energy, self.error)} (statistical {self.statistical_error:.1e}, "
+            f"time step {self.time_step_error:.1e}, population {self.population_error:.1e})"
+        )
+
+
+def extrapolate(record: Array, time_steps: Array) -> DMCResult:
+    """`record` holds what `Walk.block` returned: (blocks, 2, time steps, populations)."""
+    blocks = len(record)
+    memory = min(_MEMORY, blocks // 2)
+    first = max(memory, int(_WARMUP_SHARE * blocks))
+
+    def at_each_step(memory: int) -> tuple[list[Estimate], Array, float]:
+        found = [_reweighted(*record[:, :, level].swapaxes(0, 1), memory, first) for level in range(len(time_steps))]
+        estimates = [item for item, _ in found]
+        return estimates, np.array([item.mean for item in estimates]), min(share for _, share in found)
+
+    estimates, means, effective_share = at_each_step(memory)
+    errors = np.array([item.error for item in estimates])
+    # A walker moves a block's time at every time step, so the errors are alike, and their noise is no weight.
+    linear, quadratic = (np.linalg.pinv(np.vander((time_steps / time_steps[0]) ** p, 2))[1] for p in (1, 2))
+    bend = np.cross(np.ones_like(time_steps), time_steps / time_steps[0])  # 0 on any straight line
+    misfit = abs(bend @ means) / max(float(np.linalg.norm(bend * errors)), 1e-12 * abs(means).max(), 1e-300)
+    energy = float(linear @ means)
+
+    warning = next((item.warning for item in estimates if item.warning), None)
+    if warning or blocks < 2 * _MEMORY:
+        tau = max(item.tau for item in estimates)
+        warning = (
+            f"The walk of {blocks} blocks is too short to settle and to tell its autocorrelation time, which is at "
+            f"least {tau:.1f} blocks. Raise dmc.max_seconds or dmc.max_blocks, or lower dmc.num_walkers."
+        )
+    elif effective_share < _LEAST_EFFECTIVE_SHARE:
+        warning = "The populations are too small for this guide. Raise dmc.num_walkers, or train it further."
+    elif misfit > _MOST_MISFIT:
+        warning = f"The energy is not linear in the time step, by {misfit:.1f} σ. Lower dmc.time_step."
+    return DMCResult(
+        energy,
+        float(np.linalg.norm(linear * errors)),
+        abs(energy - float(quadratic @ means)),
+        abs(energy - float(linear @ at_each_step(memory // 2)[1])),
+        float(linear @ at_each_step(0)[1]) - energy,
+        time_steps.tolist(),
+        estimates,
+        blocks,
+        warning,
+    )
+
+
+def _reweighted(energy: Array, log_weight: Array, memory: int, first: int) -> tuple[Estimate, float]:
+    """The mean of the energies, (blocks, populations), from `first` on, and the effective share of the blocks.
+
+    Resampling to a fixed size discards each population's total weight, which biases the mean as 1/walkers. Weighting
+    a block with the product of the last `memory` of those totals undoes that (Calandra Buonaura and Sorella,
+    arXiv cond-mat/9802038). The error is that of the ratio's linearisation.
+    """
+    total = np.cumsum(log_weight - log_weight.mean(), axis=0)
+    recent = total[first:] - total[first - memory : len(total) - memory]
+    weight = np.exp(recent - recent.max())
+    weight /= weight.mean()
+    mean = (weight * energy[first:]).mean()
+    return estimate(mean + weight * (energy[first:] - mean)), 1 / float(np.square(weight).mean())

@@ -1,0 +1,113 @@
+"""One call from a trained state to the exact ground-state energy."""
+
+import math
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from torchrotor import defaults, run_files
+from torchrotor.checks import require_count, require_positive
+from torchrotor.drivers.diffusion.extrapolation import FEWEST_BLOCKS, DMCResult, extrapolate
+from torchrotor.drivers.diffusion.walk import STEP_FACTORS, Walk
+from torchrotor.drivers.resumable import ResumableLoop
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import InputError, UnreliableEstimate
+from torchrotor.memory import require_memory
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.statistics import interval
+from torchrotor.simd.launch import announcing_compilation
+
+_CHECK_EVERY = 25  # blocks between estimates, for the progress bar and the target
+
+
+@torch.no_grad()
+def dmc(
+    state: VariationalState,
+    *,
+    time_step: float | None = None,
+    num_walkers: int | None = None,
+    max_blocks: int | None = None,
+    max_seconds: float | None = None,
+    target_error: float | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> DMCResult:
+    """The ground-state energy by diffusion Monte Carlo, with `state` as the guide: `print(dmc(train(h)))`.
+
+    The ground state is positive, so the result is exact within its error on any graph, however rough the guide.
+    A better guide gives a smaller error.
+
+    Args:
+        state: The guide. It is left as it is, and the walk runs on its device.
+        time_step: The shortest of three, in the ratio 1 : 2 : 4. The default is 0.1 over the energy scale.
+        num_walkers: At each time step. The default is 1024, and down to 128 on large graphs.
+        max_blocks, max_seconds, target_error: The walk stops at whichever comes first, and with none of them after
+            2000 blocks or two minutes. A block advances all walkers by the longest time step.
+        seed: Fixes the walk.
+        out: A folder in which the walk is saved, every half minute and on Ctrl-C or SIGTERM.
+        resume: Whether to go on from there. `max_blocks` counts the earlier blocks too.
+        progress: Whether to show a progress bar on standard error.
+    """
+    if not isinstance(state, VariationalState):
+        raise InputError(f"dmc takes the state that train or load_state returns, not {type(state).__name__}.")
+    time_step, num_walkers = resolved_walk(state.hamiltonian, time_step, num_walkers)
+    if max_blocks is None and max_seconds is None and target_error is None:
+        max_blocks, max_seconds = defaults.DMC_BLOCKS, defaults.DMC_SECONDS
+    most = math.inf if max_blocks is None else require_count("dmc.max_blocks", max_blocks, FEWEST_BLOCKS)
+    seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
+    target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
+    guide, started = state.with_own_chains(seed), time.perf_counter()
+    with announcing_compilation(progress):
+        guide.load_kernels()
+    compile_seconds, started = time.perf_counter() - started, time.perf_counter()
+
+    loop = ResumableLoop(
+        guide, "dmc", out, run_files.WALK, resume, {"time_step": time_step, "num_walkers": num_walkers}
+    )
+    if loop.saved:
+        walk, record = Walk.restored(guide, time_step, loop.saved["walk"]), list(loop.saved["record"])
+    else:
+        walk, record = Walk.from_samples(guide, time_step, num_walkers), []
+
+    def result() -> DMCResult:
+        return extrapolate(torch.stack(record).numpy(), walk.time_steps.cpu().numpy())
+
+    with loop.running(
+        lambda: {"walk": walk.state_dict(), "record": torch.stack(record)}, progress, "block", most
+    ) as bar:
+        bar.update(len(record))
+        while len(record) < most and (len(record) < FEWEST_BLOCKS or time.perf_counter() - started < seconds):
+            record.append(walk.block().cpu())
+            bar.update()
+            loop.after_step(f"The walk stopped after block {len(record)}")
+            if len(record) % (_CHECK_EVERY * (1 + len(record) // 2000)) == 0:
+                so_far = result()
+                bar.set_postfix_str(f"energy {interval(so_far.energy, so_far.error)}", refresh=False)
+                if so_far.error <= target and not so_far.warning:
+                    break
+                if target and so_far.statistical_error <= target / 3 and len(record) >= defaults.DMC_BLOCKS:
+                    break  # what is left does not shrink with time
+    found = replace(result(), num_walkers=walk.x.shape[1:3].numel(), compile_seconds=compile_seconds)
+    if found.warning:
+        warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
+    elif target and found.error > target >= 3 * found.statistical_error:
+        warnings.warn("The time step keeps the error above dmc.target_error. Lower dmc.time_step.", stacklevel=3)
+    return replace(found, seconds=time.perf_counter() - started)
+
+
+def resolved_walk(hamiltonian: RotorHamiltonian, time_step: float | None, num_walkers: int | None) -> tuple[float, int]:
+    """Both settings with their defaults filled in, after a check that the walkers fit."""
+    if time_step is None:
+        time_step = defaults.RELATIVE_TIME_STEP / hamiltonian.energy_scale()
+    if num_walkers is None:
+        num_walkers = 128 * min(8, max(1, int((64 / hamiltonian.num_sites) ** 1.5)))
+    numbers = len(STEP_FACTORS) * require_count("dmc.num_walkers", num_walkers, 8) * (hamiltonian.manifold.dim + 1)
+    require_memory(
+        100 * numbers * hamiltonian.num_sites, f"A walk of {num_walkers:,} walkers", "Lower dmc.num_walkers."
+    )
+    return require_positive("dmc.time_step", time_step), num_walkers

@@ -1,0 +1,97 @@
+"""When training ends."""
+
+import math
+import time
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+
+from torchrotor.checks import require_count, require_positive
+from torchrotor.interrupts import Interrupts
+from torchrotor.parallel.ranks import ALONE, Ranks
+
+_TARGET_WINDOW = 20  # steps
+_LEAST_GAIN = 0.05  # in the variance, from one window to the next, that still counts as progress
+
+
+class StopWhenConverged(pl.Callback):
+    """Ends the training of a `VMC` on a plateau or at a target error, and sets `reason`.
+
+    Args:
+        patience: Stop if, from one window of so many steps to the next, the energy falls by less than twice its
+            error and the median variance of the local energy by less than 5%.
+        target_error: Stop once the energy is estimated to lie within this of the ground state's. The estimate is
+            the variance over the energy scale, which is an upper bound if what remains of the excited states lies
+            above that scale. The energy must also have stopped falling, as soft excitations add little variance.
+    """
+
+    def __init__(self, patience: int | None = None, target_error: float | None = None) -> None:
+        self.patience = None if patience is None else require_count("patience", patience, minimum=5)
+        self.target_error = None if target_error is None else require_positive("target_error", target_error)
+        self.reason: str | None = None
+        self.history: list[list[float]] = []
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        energy = outputs["local_energy"]
+        self.history.append([float(energy.mean()), float(energy.var())])
+        del self.history[: -2 * max(self.patience or 0, _TARGET_WINDOW)]
+        if self.target_error is not None and (windows := self._windows(_TARGET_WINDOW, trainer.global_step)):
+            excess = windows[1][:, 1].mean() / pl_module.state.hamiltonian.energy_scale()
+            if max(excess, _certain_fall(*windows)) <= self.target_error:
+                self.reason = "target_error"
+        if self.patience is not None and (windows := self._windows(self.patience, trainer.global_step)):
+            before, now = (np.median(window[:, 1]) for window in windows)
+            if _certain_fall(*windows) <= 0 and now >= (1 - _LEAST_GAIN) * before:
+                self.reason = self.reason or "plateau"
+        trainer.should_stop |= self.reason is not None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = list(state_dict["history"])
+
+    def _windows(self, length: int, step: int) -> list[Any]:
+        """The last two windows, if one has just been completed."""
+        return (
+            []
+            if step % length or len(self.history) < 2 * length
+            else np.split(np.array(self.history[-2 * length :]), 2)
+        )
+
+
+def _certain_fall(before: Any, now: Any) -> float:
+    """The fall of the mean energy, less twice its error. The later window sets the noise: the earlier may drift."""
+    return float(before[:, 0].mean() - now[:, 0].mean() - 2 * now[:, 0].std(ddof=1) * math.sqrt(2 / len(now)))
+
+
+class StopFromOutside(pl.Callback):
+    """Ends training between two steps, on all ranks together, when time is up or a signal has come.
+
+    Lightning's Timer would count the time before a resume too, and its SIGTERM handler sends a broadcast from
+    wherever the signal finds a rank, which can leave the ranks waiting for each other.
+    """
+
+    def __init__(self, max_seconds: float | None, ranks: Ranks = ALONE) -> None:
+        self.seconds = math.inf if max_seconds is None else require_positive("max_seconds", max_seconds)
+        self.ranks, self.interrupts = ranks, Interrupts()
+        self.signal, self.out_of_time = 0, False
+
+    def on_train_start(self, *_: Any) -> None:
+        self.deadline = time.monotonic() + self.seconds
+        self.interrupts.__enter__()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        news = torch.tensor([self.interrupts.received, time.monotonic() >= self.deadline])
+        self.signal, self.out_of_time = self.ranks.gather(news).amax(0).tolist()
+        trainer.should_stop |= bool(self.signal or self.out_of_time)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.on_exception()
+        if self.ranks.size == 1:
+            self.signal = self.interrupts.received  # one may have come while the checkpoint was written
+
+    def on_exception(self, *_: Any) -> None:
+        self.interrupts.__exit__()

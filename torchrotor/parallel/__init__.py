@@ -1,0 +1,1 @@
+"""Several processes: finding them, joining them, and what they compute together."""

@@ -1,0 +1,110 @@
+"""Moves of all rotors at once, along the gradient of log ψ."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrotor import defaults
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.ansatz.network import trajectory
+from torchrotor.checks import require_count, require_fraction
+from torchrotor.devices import generator_for
+from torchrotor.problem.manifold import Sphere, dot
+
+_JITTER = 0.5  # each trajectory stretches its steps by up to this fraction, so that none returns to its start forever
+
+
+@dataclass(frozen=True)
+class HamiltonianRule:
+    """Hamiltonian Monte Carlo on great circles (Byrne and Girolami, arXiv 1301.6064). A sweep is one trajectory.
+
+    Each rotor draws a tangent momentum p ~ N(0, 1). A leapfrog step adds ε_i ∇_i log ψ to p_i, turns x_i and p_i
+    by about ε_i ‖p_i‖, and adds the gradient again. The trajectory is accepted with the probability
+    exp Δ(log |ψ|² - ½ Σ p²). Step sizes that differ between rotors act as masses.
+
+    Args:
+        target_acceptance: The rate to which the step sizes adapt.
+        num_steps: Leapfrog steps in a trajectory. The default grows as the fourth root of the number of rotors,
+            as ε shrinks, which keeps the trajectory's length.
+    """
+
+    target_acceptance: float = defaults.HAMILTONIAN_ACCEPTANCE
+    num_steps: int | None = None
+    max_step_size: ClassVar[float] = 1.5
+    thinning: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_fraction("target_acceptance", self.target_acceptance)
+        if self.num_steps is not None:
+            require_count("num_steps", self.num_steps)
+
+    def run(
+        self, ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int
+    ) -> tuple[Tensor, Tensor]:
+        steps = self.num_steps or math.ceil(defaults.LEAPFROG_STEPS * x.shape[1] ** 0.25)
+        if network := ansatz.fused_network(x):
+            kept, accepted = trajectory.run(network, x, step_size, keep, seed, steps, _JITTER)
+        else:
+            kept, accepted = _trajectories(ansatz, x, step_size, keep, generator_for(x, seed), steps)
+        return kept, accepted.mean().expand_as(step_size)
+
+    def balance(self, ansatz: Ansatz, x: Tensor) -> Tensor:
+        """Relative step sizes for the rotors: ⟨‖∇_i log |ψ|²‖²⟩ is the mean curvature of the well in which i moves."""
+        curvature = 4 * ansatz.value_and_gradient(x)[1].square().mean(0).sum(-1) / (x.shape[-1] - 1)
+        return (1 + curvature).rsqrt().to(x.dtype)
+
+
+@dataclass(frozen=True)
+class LangevinRule(HamiltonianRule):
+    """The Metropolis-adjusted Langevin algorithm (MALA), which is a trajectory of one step. A sweep is one move."""
+
+    target_acceptance: float = defaults.LANGEVIN_ACCEPTANCE
+    num_steps: ClassVar[int] = 1  # type: ignore[misc]  # no argument any more
+    thinning: ClassVar[int] = defaults.LANGEVIN_THINNING
+
+
+def turn(x: Tensor, momentum: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Rotors and their tangent momenta p after a turn by about step·‖p‖ along a great circle.
+
+    Any angle that depends on ‖p‖ alone keeps volumes and is reversible. This one is rational, has
+    tan(angle/2) = a + a³/3 for a = step·‖p‖/2, and never passes the antipode.
+    """
+    half, square = step / 2, dot(momentum, momentum)
+    tangent = half * (1 + half * half * square / 3)
+    double = 2 / (1 + tangent * tangent * square)
+    cos, sin = double - 1, double * tangent
+    return cos * x + sin * momentum, cos * momentum - (sin * square) * x
+
+
+def _limited(kick: Tensor) -> Tensor:
+    return kick * (dot(kick, kick) / trajectory.MAX_KICK**2).clamp_(min=1).rsqrt_()
+
+
+def _trajectories(
+    ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], generator: torch.Generator, steps: int
+) -> tuple[Tensor, Tensor]:
+    sphere, kept, accepted = Sphere.holding(x), [], x.new_zeros(len(x))
+    log_psi, gradient = (part.real for part in ansatz.value_and_gradient(x))
+    for wanted in keep:
+        stretch, chance = torch.rand(2, len(x), generator=generator, dtype=x.dtype, device=x.device)
+        step = (1 + _JITTER * (2 * stretch - 1))[:, None, None] * step_size[:, None]
+        momentum = sphere.project(x, torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device))
+        trial, value, force, before = x, log_psi, gradient, momentum.square().sum((1, 2))
+        kick = _limited(step * force)
+        for _ in range(steps):
+            trial, momentum = turn(trial, momentum + kick, step)
+            value, force = (part.real for part in ansatz.value_and_gradient(trial))
+            kick = _limited(step * force)
+            momentum = momentum + kick
+        taken = 2 * (value - log_psi) + (before - momentum.square().sum((1, 2))) / 2 > chance.log()
+        x = torch.where(taken[:, None, None], sphere.normalize(trial), x)
+        log_psi, gradient = torch.where(taken, value, log_psi), torch.where(taken[:, None, None], force, gradient)
+        accepted += taken
+        if wanted:
+            kept.append(x)
+    return torch.stack(kept), accepted / len(keep)
