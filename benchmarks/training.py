@@ -68,10 +68,10 @@ def netket(report):
     sampler, settings = MetropolisSampler(thinning=5), SRSettings()
     for sites, hidden, target, steps in ((7, 35, 8, 200), (10, 100, 5, 50)):
         hamiltonian, rbm = chain(sites, hidden)
-        options = {"lr": settings.initial_lr(hamiltonian), "diag_shift": settings.diag_shift}
+        options = {key: settings.tuned(hamiltonian, rbm)[key] for key in ("lr", "diag_shift", "momentum")}
         with contextlib.redirect_stdout(io.StringIO()):
             drivers = [
-                netket_rbm.vmc_driver(hamiltonian, rbm, sampler, moves, momentum=settings.momentum, **options)
+                netket_rbm.vmc_driver(hamiltonian, rbm, sampler, moves, **options)
                 for moves in (1, sites)
             ]
             rounds = [

@@ -14,14 +14,16 @@ _HOMES = {
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
     "torchrotor.drivers.diffusion.run": ("dmc",),
     "torchrotor.drivers.stopping": ("StopWhenConverged",),
+    "torchrotor.drivers.measurement": ("Measured", "Measurements", "measure"),
     "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
     "torchrotor.drivers.training": ("train",),
-    "torchrotor.drivers.vmc": ("SRSettings", "VMC"),
+    "torchrotor.drivers.vmc": ("VMC",),
+    "torchrotor.drivers.settings": ("SRSettings",),
     "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "solve"),
     "torchrotor.optim": ("SR",),
-    "torchrotor.problem": ("Graph", "RotorHamiltonian", "lattice"),
+    "torchrotor.problem": ("Graph", "RotorHamiltonian", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": (
         "Estimate",
         "HamiltonianRule",
@@ -39,15 +41,17 @@ if TYPE_CHECKING:
     from torchrotor.app.states import load_state
     from torchrotor.drivers.diffusion.extrapolation import DMCResult
     from torchrotor.drivers.diffusion.run import dmc
+    from torchrotor.drivers.measurement import Measured, Measurements, measure
     from torchrotor.drivers.overlap import fidelity
+    from torchrotor.drivers.settings import SRSettings
     from torchrotor.drivers.state import VariationalState
     from torchrotor.drivers.stopping import StopWhenConverged
     from torchrotor.drivers.training import train
-    from torchrotor.drivers.vmc import VMC, SRSettings
+    from torchrotor.drivers.vmc import VMC
     from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
     from torchrotor.exact import FourierState, NotConverged, Solution, solve
     from torchrotor.optim import SR
-    from torchrotor.problem import Graph, RotorHamiltonian, lattice
+    from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice, sigma_model
     from torchrotor.sampling import (
         Estimate,
         HamiltonianRule,

@@ -15,15 +15,18 @@ LANGEVIN_ACCEPTANCE = 0.6
 LANGEVIN_THINNING = 4
 
 # Stochastic reconfiguration
-RELATIVE_LR = 0.2  # lr × the Hamiltonian's energy scale; 0.1 and 0.4 train as well
 DECAY_STEPS = 500  # lr/(1 + step/this); it ignores max_steps, so a resumed run equals an unbroken one
 DIAG_SHIFT = 1e-4
-DAMPING = 2.5  # for all but the RBM and Jastrow states; without it a deep ansatz diverges on stiff rotors
 MOMENTUM = 0.8
 MAX_STEP = 0.2  # in ‖Oδ‖; it acts in the first few steps, and after an outlier
+# By family, with lr in units of 1 / the Hamiltonian's energy scale. A network learns in its weak directions, for which
+# the second set halves the spread. Without its damping it diverges on stiff rotors.
+BOLTZMANN_SR = {"lr": 0.2, "diag_shift": DIAG_SHIFT, "momentum": MOMENTUM, "damping": 0.0}
+NETWORK_SR = {"lr": 0.3, "diag_shift": 1e-5, "momentum": 0.9, "damping": 1.5}
 
 # Training
-MAX_STEPS = 1000  # unless a time limit is given
+MAX_STEPS = 400  # unless a limit is given
+BOLTZMANN_STEPS = 1000  # the same for the RBM and Jastrow states, whose steps are cheaper and gain less
 LOG_EVERY = 10
 CHECKPOINT_EVERY = 500
 FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread

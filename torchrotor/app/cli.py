@@ -78,6 +78,54 @@ def _dmc(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     run_dmc(config, source, folder, progress=not arguments.quiet)
 
 
+def _measure(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    from torchrotor.app import runs
+
+    _require_one_process("measure")
+    source = arguments.run_dir
+    config, folder = (
+        runs.config_of_run(source, overrides, "measure"),
+        _new_folder(arguments, f"{source.resolve().name}-measure", source),
+    )
+    with _without_collector():
+        from torchrotor.app.measuring import run_measure
+
+    run_measure(config, source, folder, arguments.observable, progress=not arguments.quiet)
+
+
+def _sweep(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    config, folder = _new_or_resumed(arguments, overrides, "sweep", "configs/square_transition.yaml")
+    with _without_collector():
+        from torchrotor.app.sweeping import run_sweep
+
+    run_sweep(config, folder, arguments.observable, progress=not arguments.quiet)
+
+
+def _plot(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    if overrides:
+        raise InputError(f"plot takes no config key, such as --{next(iter(overrides))}.")
+    if not arguments.run_dir.is_dir():
+        raise InputError(f"{arguments.run_dir} is not a run folder.")
+    from torchrotor.app.plots.folder import draw_folder
+
+    print(*draw_folder(arguments.run_dir, arguments.out or arguments.run_dir), sep="\n")
+
+
+def _new_or_resumed(
+    arguments: argparse.Namespace, overrides: dict[str, str], command: str, example: str
+) -> tuple["Config", "NewFolder | Path"]:
+    """The config, and the folder to go on in or to make. The same command with the same --out goes on too."""
+    from torchrotor.app import runs
+
+    _require_one_process(command)
+    if _resumes(arguments, arguments.config, f"Give a config file, as in `torchrotor {command} {example}`"):
+        return runs.config_of_run(arguments.resume, overrides, command, resume=True), arguments.resume
+    config, out = _config_reader(arguments, overrides)(), arguments.out
+    if out is not None and not arguments.overwrite and runs.holds_unfinished(out, config):
+        return config, out
+    return config, _new_folder(arguments, arguments.config.stem)
+
+
 def _resumes(arguments: argparse.Namespace, start: Path | None, hint: str) -> bool:
     """Whether the command is to go on with a run, and not to start one from its argument `start`."""
     if arguments.resume is None and start is None:
@@ -152,6 +200,21 @@ def _parser() -> argparse.ArgumentParser:
     dmc = add("dmc", "Find the exact energy by diffusion Monte Carlo, guided by a trained state.", _dmc)
     dmc.add_argument("run_dir", type=Path, nargs="?", metavar="RUN_DIR", help="a folder that train wrote")
     dmc.add_argument("--resume", type=Path, metavar="DMC_DIR", help="go on with the walk in this folder")
+    measure = add("measure", "Measure the observables of a trained state, each with an error bar.", _measure)
+    measure.add_argument("run_dir", type=Path, metavar="RUN_DIR", help="a folder that train wrote")
+    sweep = add("sweep", "Train and measure at each value of one config key, for several sizes.", _sweep)
+    sweep.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a file with a `sweep` section")
+    sweep.add_argument("--resume", type=Path, metavar="SWEEP_DIR", help="go on with the sweep in this folder")
+    for command in (measure, sweep):
+        command.add_argument(
+            "--observable", action="append", default=[], metavar="FILE:FUNCTION", help="also measure this function"
+        )
+    plot = commands.add_parser(
+        "plot", help="Draw what a run folder holds.", description="Draw what a run folder holds."
+    )
+    plot.set_defaults(run=_plot)
+    plot.add_argument("run_dir", type=Path, metavar="RUN_DIR", help="a folder that any command wrote")
+    plot.add_argument("--out", type=Path, metavar="DIR", help="where the figures go (default: that folder)")
     return parser
 
 

@@ -20,6 +20,15 @@ def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
     if not isinstance(tree, dict):
         raise InputError(f"{path} must hold sections, such as `hamiltonian: {{lattice: {{kind: chain, size: 4}}}}`.")
     values = {key: reading.parse(text, f"--{key}") for key, text in (overrides or {}).items()}
+    return _validated(tree, values, str(path), "command line")
+
+
+def changed(config: Config, values: Mapping[str, Any], source: str) -> Config:
+    """The config with other values at these dotted keys. `source` names them in messages."""
+    return _validated(config.model_dump(mode="json"), values, source, source)
+
+
+def _validated(tree: dict[str, Any], values: Mapping[str, Any], file: str, source: str) -> Config:
     ansatz = tree.get("ansatz")
     if isinstance(ansatz, dict) and "ansatz.kind" in values:
         same = str(values["ansatz.kind"]).lower() == ansatz_kind(ansatz)
@@ -29,12 +38,12 @@ def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
-        raise InputError(explain(error, str(path), values)) from None
+        raise InputError(explain(error, file, values, source)) from None
 
 
 def dump_config(config: Config) -> str:
     """YAML that reads back as an equal config."""
-    return yaml.safe_dump(config.model_dump(), sort_keys=False, default_flow_style=None, width=100)
+    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, default_flow_style=None, width=100)
 
 
 def _with(tree: Any, path: list[str], value: Any, key: str) -> Any:

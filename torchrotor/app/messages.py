@@ -20,7 +20,7 @@ _SYNONYMS = {
 }
 
 
-def explain(failure: ValidationError, file: str, overrides: Collection[str]) -> str:
+def explain(failure: ValidationError, file: str, overrides: Collection[str], source: str) -> str:
     # A misspelt key also shows as a missing one, and the misspelling says more.
     error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     path = [step for step in error["loc"] if not str(step).startswith("<")]
@@ -29,7 +29,7 @@ def explain(failure: ValidationError, file: str, overrides: Collection[str]) -> 
     flagged = any(dotted.startswith(f"{flag}.") or f"{flag}." == dotted for flag in overrides) or (
         error["type"] == "extra_forbidden" and any(flag.startswith(dotted) for flag in overrides)
     )
-    return f"{'command line' if flagged else file}: {key}: {_problem(error)}"
+    return f"{source if flagged else file}: {key}: {_problem(error)}"
 
 
 def _problem(error: Any) -> str:
@@ -71,7 +71,8 @@ def _section_at(location: tuple[int | str, ...]) -> type[BaseModel]:
     section: type[BaseModel] = schema.Config
     for step in location:
         if str(step).startswith("<"):
-            section = next(model for model in _models_in(schema.Ansatz) if f"<{model.__name__.lower()}>" == step)
+            tagged = (model for model in schema.Section.__subclasses__() if f"<{model.__name__.lower()}>" == step)
+            section = next(tagged, section)
         elif isinstance(step, str):
             section = next(_models_in(section.model_fields[step].annotation), section)
     return section

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from torchrotor.app import schema
 from torchrotor.errors import InputError
-from torchrotor.problem import Graph, RotorHamiltonian, lattice
-from torchrotor.problem.hamiltonian import edge_weights, vertex_weights
+from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
+from torchrotor.problem.hamiltonian import Weights, edge_weights, vertex_weights
 
 MAX_ROTORS = 1_000_000
 MAX_COMPLETE_ROTORS = 4_000  # 8 million edges
@@ -17,6 +17,7 @@ _GRIDS: dict[str, tuple[Callable[..., Graph], int]] = {
     "chain": (lattice.chain, 1),
     "square": (lattice.square, 2),
     "triangular": (lattice.triangular, 2),
+    "honeycomb": (lattice.honeycomb, 2),
     "cubic": (lattice.cubic, 3),
 }
 
@@ -33,13 +34,23 @@ def blame(key: str) -> Iterator[None]:
 def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
     graph = _explicit_graph(section) if section.lattice is None else _lattice(section.lattice)
     with blame("hamiltonian.edge_weight"):
-        beta = edge_weights(graph, section.edge_weight)
+        beta = edge_weights(graph, weights(section.edge_weight))
     for index, edge in enumerate(section.edges or ()):
         if edge.beta is not None:
             beta[index] = edge.beta
     with blame("hamiltonian.vertex_weight"):
-        h = vertex_weights(graph, section.vertex_weight)
+        h = vertex_weights(graph, weights(section.vertex_weight))
     return RotorHamiltonian(graph, h, beta, manifold=section.manifold, potential=section.potential)
+
+
+def weights(given: float | list[float] | schema.Random) -> Weights:
+    if not isinstance(given, schema.Random):
+        return given
+    if given.uniform is not None:
+        return disorder.Uniform(*given.uniform, seed=given.seed)
+    if given.normal is not None:
+        return disorder.Normal(*given.normal, seed=given.seed)
+    return disorder.Choice(given.choice or (), seed=given.seed)
 
 
 def complete_graph(num_sites: int) -> Graph:
@@ -50,12 +61,14 @@ def complete_graph(num_sites: int) -> Graph:
 def _lattice(section: schema.Lattice) -> Graph:
     build, dimension = _GRIDS.get(section.kind, (complete_graph, 1))
     sides = section.size if isinstance(section.size, list) else [section.size] * dimension
-    with blame("hamiltonian.lattice.size"):
+    with blame("hamiltonian.lattice" if section.tiling else "hamiltonian.lattice.size"):
         if len(sides) != dimension:
             raise InputError(
                 f"A {section.kind} lattice has {dimension} side lengths, not {len(sides)}. Give {[4] * dimension}, say."
             )
         _limit(math.prod(sides), MAX_ROTORS)
+        if section.tiling is not None:
+            return lattice.hyperbolic(*section.tiling, layers=sides[0])
         if section.kind not in _GRIDS:  # a complete graph has no boundary
             return build(*sides)
     with blame("hamiltonian.lattice.periodic"):

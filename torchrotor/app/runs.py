@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchrotor.sampling import Estimate
 
 RESULT_FORMAT_VERSION = 1
-_FIXED_ON_RESUME = ("seed", "fused", "start_from", "time_step", "num_walkers")
+_FIXED_ON_RESUME = ("seed", "fused", "start_from", "time_step", "num_walkers", "key", "values", "sizes")
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,14 @@ def config_of_run(folder: Path, overrides: Mapping[str, str], command: str, *, r
     return load_config(folder / run_files.CONFIG, overrides)
 
 
+def holds_unfinished(folder: Path, config: Config) -> bool:
+    """Whether a run of this very config was started in the folder, and has no result."""
+    try:
+        return not (folder / run_files.RESULT).exists() and load_config(folder / run_files.CONFIG) == config
+    except InputError:
+        return False
+
+
 def restart(folder: Path) -> None:
     """Remove the logs of a run that died before its first checkpoint. A finished run keeps all that it has."""
     if (folder / run_files.RESULT).exists():
@@ -118,7 +126,28 @@ def write_config(folder: Path, config: Config) -> None:
 def write_result(folder: Path, command: str, values: Mapping[str, Any]) -> None:
     """JSON has no NaN or infinity, so such a number is written as null."""
     result = {"format_version": RESULT_FORMAT_VERSION, "torchrotor_version": __version__, "command": command}
-    for key, value in values.items():
-        result[key] = None if isinstance(value, float) and not math.isfinite(value) else value
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in _finite(result | dict(values)).items())
     with atomic_write(folder / run_files.RESULT) as stream:
-        stream.write(json.dumps(result, indent=2, allow_nan=False).encode() + b"\n")
+        stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def read_result(folder: Path) -> dict[str, Any]:
+    path = folder / run_files.RESULT
+    try:
+        result = json.loads(path.read_bytes())
+        version = int(result["format_version"])
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is missing, cut short or no result. Run its command again.") from None
+    if version > RESULT_FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, but this release reads up to {RESULT_FORMAT_VERSION}. Upgrade torchrotor."
+        )
+    return dict(result)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -36,8 +36,12 @@ def _sphere(value: Any) -> Any:
     return f"S{match[1]}"
 
 
-# A tag names a branch of a union. The angle brackets let messages leave it out of a key's path.
-_one_or_list = Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<one>")
+def _count_tag(value: Any) -> str:
+    """A tag names a branch of a union. The angle brackets let messages leave it out of a key's path."""
+    return "<list>" if isinstance(value, list | tuple) else "<one>"
+
+
+_one_or_list = Discriminator(_count_tag)
 _any_case = BeforeValidator(_lower)
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_truth_value)]
@@ -45,7 +49,6 @@ Positive = Annotated[Number, Field(gt=0)]
 Integer = Annotated[int, Field(ge=-(2**62), le=2**62), BeforeValidator(_no_truth_value)]
 Natural = Annotated[Integer, Field(ge=0)]
 Count = Annotated[Integer, Field(ge=1)]
-Numbers = Annotated[Annotated[Number, Tag("<one>")] | Annotated[list[Number], Tag("<list>")], _one_or_list]
 Counts = Annotated[Annotated[Count, Tag("<one>")] | Annotated[list[Count], Tag("<list>")], _one_or_list]
 Flags = Annotated[Annotated[bool, Tag("<one>")] | Annotated[list[bool], Tag("<list>")], _one_or_list]
 
@@ -60,9 +63,37 @@ class Section(BaseModel):
 
 
 class Lattice(Section):
-    kind: Annotated[Literal["chain", "square", "cubic", "triangular", "complete"], _any_case]
+    kind: Annotated[Literal["chain", "square", "cubic", "triangular", "honeycomb", "hyperbolic", "complete"], _any_case]
     size: Counts
     periodic: Flags = False
+    tiling: tuple[Count, Count] | None = None
+
+    @model_validator(mode="after")
+    def _tiling_if_hyperbolic(self) -> "Lattice":
+        if (self.kind == "hyperbolic") != (self.tiling is not None):
+            raise ValueError("`tiling: [p, q]` goes with `kind: hyperbolic`, and each needs the other")
+        if self.kind == "hyperbolic" and self.periodic is not False:
+            raise ValueError("a hyperbolic tiling is open, so leave out `periodic`")
+        return self
+
+
+class Random(Section):
+    uniform: tuple[Number, Number] | None = None
+    normal: tuple[Number, Number] | None = None
+    choice: Annotated[list[Number], Field(min_length=1)] | None = None
+    seed: Natural = 0
+
+    @model_validator(mode="after")
+    def _one_distribution(self) -> "Random":
+        if sum(value is not None for value in (self.uniform, self.normal, self.choice)) != 1:
+            raise ValueError("give one of `uniform: [low, high]`, `normal: [mean, std]` and `choice: [values]`")
+        return self
+
+
+Weights = Annotated[
+    Annotated[Number, Tag("<one>")] | Annotated[list[Number], Tag("<list>")] | Annotated[Random, Tag("<random>")],
+    Discriminator(lambda value: "<random>" if isinstance(value, dict | Random) else _count_tag(value)),
+]
 
 
 class Edge(Section):
@@ -90,8 +121,8 @@ class Hamiltonian(Section):
     lattice: Lattice | None = None
     num_rotor: Count | None = None
     edges: list[Edge] | None = None
-    edge_weight: Numbers = 1.0
-    vertex_weight: Numbers = 1.0
+    edge_weight: Weights = 1.0
+    vertex_weight: Weights = 1.0
     manifold: Annotated[str, BeforeValidator(_sphere)] = "S1"
     potential: Annotated[Literal["cosine", "geodesic"], _any_case] = "cosine"
 
@@ -163,9 +194,9 @@ class Sampler(Section):
 class Optimizer(Section):
     lr: Positive | None = None
     decay_steps: Positive | None = defaults.DECAY_STEPS
-    diag_shift: Positive = defaults.DIAG_SHIFT
+    diag_shift: Positive | None = None
     damping: Annotated[Number, Field(ge=0)] | None = None
-    momentum: Annotated[Number, Field(ge=0, lt=1)] = defaults.MOMENTUM
+    momentum: Annotated[Number, Field(ge=0, lt=1)] | None = None
     max_step: Positive | None = defaults.MAX_STEP
     space: Annotated[Literal["auto", "parameters", "samples"], _any_case] = "auto"
     precision: Annotated[Literal["auto", "double"], _any_case] = "auto"
@@ -213,6 +244,45 @@ class Solver(Section):
     save_state: bool = True
 
 
+class Measure(Section):
+    num_samples: Annotated[Integer, Field(ge=2)] = defaults.FINAL_SAMPLES
+    seed: Natural = 0
+
+
+class Span(Section):
+    start: Number
+    stop: Number
+    num: Annotated[Count, Field(le=10_000)]
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _same_sign(self) -> "Span":
+        if self.log and self.start * self.stop <= 0:
+            raise ValueError("with `log`, `start` and `stop` must have one sign, and not be 0")
+        return self
+
+
+class Sweep(Section):
+    key: Annotated[str, _any_case]
+    values: Annotated[
+        Annotated[list[Any], Field(min_length=1), Tag("<list>")] | Annotated[Span, Tag("<span>")],
+        Discriminator(lambda value: "<span>" if isinstance(value, dict | Span) else "<list>"),
+    ]
+    sizes: list[Count] | None = None
+    warm_start: bool = True
+    max_steps: Count | None = None
+
+    @model_validator(mode="after")
+    def _distinct(self) -> "Sweep":
+        if self.sizes and len(set(self.sizes)) < len(self.sizes):
+            raise ValueError("`sizes` lists a size twice")
+        if self.key.partition(".")[0] not in ("hamiltonian", "ansatz", "sampler", "optimizer", "trainer", "measure"):
+            raise ValueError("`key` must be one that training or measuring uses, such as hamiltonian.edge_weight")
+        if self.sizes and self.key == "hamiltonian.lattice.size":
+            raise ValueError("`key` and `sizes` both set the size, so leave out one")
+        return self
+
+
 class DMC(Section):
     time_step: Positive | None = None
     num_walkers: Annotated[Integer, Field(ge=8)] | None = None
@@ -223,8 +293,8 @@ class DMC(Section):
 
 
 class Evolve(Section):
-    vertex_weight: Numbers | None = None
-    edge_weight: Numbers | None = None
+    vertex_weight: Weights | None = None
+    edge_weight: Weights | None = None
     t_end: Positive = 1.0
     num_points: Count = 11
 
@@ -236,5 +306,7 @@ class Config(Section):
     optimizer: Optimizer = Optimizer()
     trainer: Trainer = Trainer()
     solver: Solver = Solver()
+    measure: Measure = Measure()
     dmc: DMC = DMC()
+    sweep: Sweep | None = None
     evolve: Evolve | None = None

@@ -57,6 +57,8 @@ def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.
     if options.method not in ("auto", "inverse_power") or options.charge:
         raise InputError("A fidelity needs the ground state in a Fourier basis: use solver.method auto and charge 0.")
     state = load_state(folder)
+    if max(hamiltonian.manifold.dim, state.hamiltonian.manifold.dim) > 1:
+        raise InputError("A fidelity needs rotors on S1, in both the config and that run.")
     if state.hamiltonian.num_sites != hamiltonian.num_sites:
         raise InputError(f"That run has {state.hamiltonian.num_sites} rotors, and this config {hamiltonian.num_sites}.")
     return state

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
-from torchrotor import defaults, run_files
+from torchrotor import run_files
 from torchrotor.ansatz import Product, RotorRBM
 from torchrotor.app import runs, schema
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
 from torchrotor.drivers import checkpoint
+from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
-from torchrotor.drivers.training import rank_device, require_step_memory, train
-from torchrotor.drivers.vmc import SRSettings
+from torchrotor.drivers.training import default_steps, rank_device, require_step_memory, train
 from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import ALONE, Ranks
 
@@ -61,10 +61,8 @@ def train_into(
                 "target_acceptance": sampler.rule.target_acceptance,
             }
         ),
-        "optimizer": config.optimizer.model_copy(
-            update={"lr": optimizer.initial_lr(hamiltonian), "damping": optimizer.damping_for(ansatz)}
-        ),
-        "trainer": options.model_copy(update={"max_steps": defaults.MAX_STEPS} if unlimited else {}),
+        "optimizer": config.optimizer.model_copy(update=optimizer.tuned(hamiltonian, ansatz)),
+        "trainer": options.model_copy(update={"max_steps": default_steps(ansatz)} if unlimited else {}),
     }
 
     def prepare() -> Path:

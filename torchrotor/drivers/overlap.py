@@ -21,6 +21,8 @@ def fidelity(
     """
     if not isinstance(exact, FourierState):
         raise InputError("A fidelity needs the state of a solve in a Fourier basis: method auto or inverse_power.")
+    if state.hamiltonian.manifold.dim > 1:
+        raise InputError(f"A fidelity needs rotors on S1, and these are on {state.hamiltonian.manifold}.")
     if exact.num_sites != state.hamiltonian.num_sites:
         raise InputError(
             f"The trained state has {state.hamiltonian.num_sites} rotors, and the exact one {exact.num_sites}."

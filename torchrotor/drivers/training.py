@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from torchrotor import defaults, run_files
+from torchrotor.ansatz.base import Ansatz
 from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.checks import require_count
 from torchrotor.devices import resolve_device
@@ -24,9 +25,10 @@ from torchrotor.drivers import checkpoint
 from torchrotor.drivers.callbacks import AtomicCheckpointIO, ProgressBar, RunCheckpoint
 from torchrotor.drivers.cluster import placement
 from torchrotor.drivers.metrics_csv import MetricsCSV
+from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import TrainingSummary, VariationalState
 from torchrotor.drivers.stopping import StopFromOutside, StopWhenConverged
-from torchrotor.drivers.vmc import VMC, SRSettings
+from torchrotor.drivers.vmc import VMC
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.interrupts import interruption
 from torchrotor.memory import require_memory
@@ -69,7 +71,8 @@ def train(
         hamiltonian, sampler, optimizer, seed, chunk_size, reference_energy: As for `VMC`.
         ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ. The default is a `RotorNet`.
         max_steps, max_seconds, patience, target_error: Training stops at whichever comes first, and with none of
-            them after 1000 steps. `StopWhenConverged` explains the last two.
+            them after 400 steps, or 1000 for an RBM or Jastrow state.
+            `StopWhenConverged` explains the last two.
         final_samples: The number of samples of the final estimate, which comes after the time limit.
         device: "cpu", "cuda" or "cuda:N". "auto" takes a GPU if there is one. The state stays there.
         distributed: Whether the ranks that torchrun or mpiexec has started train one state together.
@@ -79,8 +82,6 @@ def train(
         callbacks: Further Lightning callbacks. The metrics that they see are refreshed with the logs.
         progress: Whether to show a progress bar on standard error.
     """
-    if max_steps is None and max_seconds is None and patience is None and target_error is None:
-        max_steps = defaults.MAX_STEPS
     if final_samples is not None:
         require_count("final_samples", final_samples, minimum=2)
     ranks = join_ranks() if distributed else ALONE
@@ -96,6 +97,8 @@ def train(
         chunk_size=chunk_size,
     )
     state = module.state
+    if max_steps is None and max_seconds is None and patience is None and target_error is None:
+        max_steps = default_steps(state.ansatz)
     module.settings.build(state)  # refuses bad settings while nothing is written yet
     require_step_memory(hamiltonian, state.ansatz, state.sampler, module.settings, target, ranks)
     steps = -1 if max_steps is None else require_count("max_steps", max_steps, minimum=0)
@@ -161,6 +164,10 @@ def require_step_memory(
     )
     if ranks.size > sampler.shape[1]:
         raise InputError(f"{ranks.size} ranks cannot share {sampler.shape[1]} chains. Raise sampler.num_chains.")
+
+
+def default_steps(ansatz: Ansatz) -> int:
+    return defaults.MAX_STEPS if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_STEPS
 
 
 def rank_device(name: str | torch.device, ranks: Ranks) -> torch.device:

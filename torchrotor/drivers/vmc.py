@@ -1,7 +1,6 @@
 """Variational Monte Carlo as a LightningModule."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import repeat
 from typing import Any
 
@@ -11,73 +10,19 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchrotor import defaults
-from torchrotor.ansatz.base import Ansatz
 from torchrotor.checks import require_count, require_positive
 from torchrotor.drivers.checkpoint import check_format, mark_format
+from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError, InputError
-from torchrotor.optim.linear import Space
-from torchrotor.optim.sr import SR, Precision
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.sampling.statistics import estimate
 
 _STUCK_AFTER_PROPOSALS = 10_000  # so many rejections in a row are no bad luck, even for a single chain
-
-
-@dataclass(frozen=True)
-class SRSettings:
-    """The arguments of `SR`, and the schedule of its learning rate.
-
-    Args:
-        lr: With None it follows the Hamiltonian's energy scale.
-        decay_steps: The rate at step t is lr / (1 + t / decay_steps). None keeps it constant, as in the paper.
-        scheduler: Replaces that decay by any torch scheduler, built from the optimiser. It is stepped after
-            every training step.
-        damping: With None, the RBM and Jastrow states get none, as in the paper, and all others the default.
-    """
-
-    lr: float | None = None
-    diag_shift: float = defaults.DIAG_SHIFT
-    momentum: float = defaults.MOMENTUM
-    max_step: float | None = defaults.MAX_STEP
-    space: Space = "auto"
-    precision: Precision = "auto"
-    fused: bool = True
-    decay_steps: float | None = defaults.DECAY_STEPS
-    scheduler: Callable[[SR], LRScheduler] | None = None
-    damping: float | None = None
-
-    def initial_lr(self, hamiltonian: RotorHamiltonian) -> float:
-        return defaults.RELATIVE_LR / hamiltonian.energy_scale() if self.lr is None else self.lr
-
-    def damping_for(self, ansatz: Ansatz) -> float:
-        if self.damping is not None:
-            return self.damping
-        return defaults.DAMPING if ansatz.boltzmann_form() is None else 0.0
-
-    def build(self, state: VariationalState) -> tuple[SR, LRScheduler]:
-        """The optimiser of this state's parameters, and its scheduler."""
-        lr = self.initial_lr(state.hamiltonian)
-        optimizer = SR(
-            state.ansatz.parameters(),
-            lr,
-            self.diag_shift,
-            self.momentum,
-            self.max_step,
-            self.space,
-            self.precision,
-            self.fused,
-            self.damping_for(state.ansatz),
-        )
-        if self.scheduler is not None:
-            return optimizer, self.scheduler(optimizer)
-        slope = 0.0 if self.decay_steps is None else 1 / require_positive("decay_steps", self.decay_steps)
-        return optimizer, LambdaLR(optimizer, lambda step: 1 / (1 + slope * step))
 
 
 class VMC(pl.LightningModule):
@@ -237,8 +182,7 @@ class VMC(pl.LightningModule):
                 "num_parameters": sum(parameter.numel() for parameter in ansatz.trainable_parameters()),
             },
             "sampler": vars(sampler) | {"num_chains": sampler.shape[1], "rule": type(sampler.rule).__name__},
-            "optimizer": vars(self.settings)
-            | {"lr": self.settings.initial_lr(hamiltonian), "damping": self.settings.damping_for(ansatz)},
+            "optimizer": vars(self.settings) | self.settings.tuned(hamiltonian, ansatz),
             "trainer": {"seed": seed},
         }
         return {

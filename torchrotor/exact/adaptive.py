@@ -34,14 +34,14 @@ class Growth(NamedTuple):
 
 
 def solve_adaptive(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
-    model = FourierModel(hamiltonian, request.charge)
-    growth = grow(model, request, monitor, lambda _: request.tol)
+    model = FourierModel(hamiltonian, request.charge, request.tol)
+    growth = grow(model, request, monitor, lambda _: request.tol - model.omitted)
     return fourier_solution(
         model,
         growth.basis,
         growth.pairs,
         request,
-        growth.truncation_error,
+        growth.truncation_error + model.omitted,
         growth.failure,
         {"iterations": growth.iterations},
     )
@@ -54,11 +54,11 @@ def distance_from_exact(hamiltonian: RotorHamiltonian, energies: Tensor, request
         return float((energies - reference[: len(energies)]).abs().max())
 
     try:
-        model = FourierModel(hamiltonian, request.charge)
+        model = FourierModel(hamiltonian, request.charge, max(request.tol, 1e-8 * hamiltonian.energy_scale()))
         growth = grow(model, request, monitor, lambda found: max(distance(found) / 10, request.tol), polish=False)
     except InputError:  # the reference cannot fit
         return math.inf
-    return distance(growth.pairs.energies) + growth.truncation_error
+    return distance(growth.pairs.energies) + growth.truncation_error + model.omitted
 
 
 def grow(

@@ -2,6 +2,8 @@
 
     (Hc)(ω) = (½ Σ h_i ω_i² + 2 Σ β_ij) c(ω) - Σ β_ij [c(ω + e_i - e_j) + c(ω - e_i + e_j)]
 
+Another potential, V = v_0 + 2 Σ v_k cos kθ, has β v_0 on the diagonal, and hops of k quanta with β v_k.
+
 It conserves the charge Σ ω_i. The ground state is positive, so it has charge 0 for either sign of β.
 """
 
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from torchrotor.errors import InputError
 from torchrotor.exact import kernels
+from torchrotor.exact.harmonics import harmonics_within
 from torchrotor.exact.keys import Codec
 from torchrotor.exact.operator import SparseOperator
 from torchrotor.exact.partition import KEY_BITS, Basis, Halo
@@ -21,9 +24,14 @@ MAX_ROTORS = KEY_BITS // 3 + 1  # three bits for each rotor but the last
 
 
 class FourierModel:
-    """H on the frequencies of one charge sector, or with `charge=None` on all of them."""
+    """H on the frequencies of one charge sector, or with `charge=None` on all of them.
 
-    def __init__(self, hamiltonian: RotorHamiltonian, charge: int | None) -> None:
+    It keeps the potential's harmonics up to `highest`, or else so many that the rest adds under a quarter of `tol`.
+    """
+
+    def __init__(
+        self, hamiltonian: RotorHamiltonian, charge: int | None, tol: float = 0.0, highest: int | None = None
+    ) -> None:
         n = self.num_sites = hamiltonian.num_sites
         if n > MAX_ROTORS:
             raise InputError(
@@ -33,16 +41,26 @@ class FourierModel:
         self.charge = charge
         self.h, beta = hamiltonian.h.cpu().double(), hamiltonian.beta.cpu().double()
         self.codec = Codec(cheapest_frequencies(self.h, charge or 0), fixed_sum=charge is not None)
+        self.omitted = 0.0
+        """How far the omitted harmonics can shift a level."""
+        if highest is None or hamiltonian.potential.is_cosine:
+            harmonics, self.omitted = harmonics_within(hamiltonian, tol / 4, self.codec.half // 2)
+        else:
+            harmonics = hamiltonian.potential.harmonics(highest)
+        self.highest = len(harmonics) - 1
+        self.codec.reach = self.codec.half - 1 - self.highest
         ends = self.codec.strides[hamiltonian.edges.cpu()[beta != 0]]
-        self.shifts = torch.cat([ends[:, 0] - ends[:, 1], ends[:, 1] - ends[:, 0]])
-        self.values = -beta[beta != 0].repeat(2)
-        self.constant = 2 * float(beta.sum())
+        quanta = (harmonics[1:].abs() > 1e-14 * hamiltonian.potential.strength).nonzero() + 1
+        self.shifts = (quanta * torch.cat([ends[:, 0] - ends[:, 1], ends[:, 1] - ends[:, 0]])).flatten()
+        self.values = (harmonics[quanta] * beta[beta != 0].repeat(2)).flatten()
+        self.constant = float(harmonics[0] * beta.sum())
+        self.potential_bound = float(beta.abs().sum() * (2 * harmonics.abs().sum() - harmonics[0].abs()))
         self.scale = hamiltonian.energy_scale()
         self.spacing = float(self.h[self.h > 0].min()) if self.h.any() else self.scale
         """The cost of a quantum on the heaviest rotor, which sets the distance between levels."""
         self.gap = self.spacing / n
         """The cost of turning all rotors together, which is as a rule the softest motion."""
-        self.magnitude = self.scale + 4 * float(beta.abs().sum()) + float(self.h @ self.codec.centre.double() ** 2)
+        self.magnitude = self.scale + self.potential_bound + float(self.h @ self.codec.centre.double() ** 2)
         """The size of the terms that add up to a low energy, which sets the level of rounding."""
 
     def diagonal(self, keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torchrotor import defaults
 from torchrotor.errors import InputError
 from torchrotor.exact.adaptive import distance_from_exact
 from torchrotor.exact.fourier import FourierModel
+from torchrotor.exact.harmonics import MAX_HARMONIC
 from torchrotor.exact.inverse_power import inverse_power
 from torchrotor.exact.levels import converge, fourier_solution, level_tolerances, with_missed_levels
 from torchrotor.exact.monitor import Monitor
@@ -21,8 +22,8 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 
 def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
-    model, ranks = FourierModel(hamiltonian, request.charge), monitor.ranks
     assert request.max_freq is not None
+    model, ranks = _cube_model(hamiltonian, request.charge, request.max_freq), monitor.ranks
     seed_keys, seeds = ranks.from_root(partial(seed_levels, model, request.num_states, request.max_freq))
     keys = _box(model, request.max_freq, len(seeds), monitor)
     keys = torch.cat([part[model.codec.decode(part)[:, -1].abs() <= request.max_freq] for part in keys.split(2**18)])
@@ -48,15 +49,25 @@ def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monit
 
 
 def solve_inverse_power(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
-    model = FourierModel(hamiltonian, charge=None)
     assert request.max_freq is not None
+    model = _cube_model(hamiltonian, None, request.max_freq)
     basis = Basis(_box(model, request.max_freq, 1, monitor), monitor.ranks)
-    lower_bound = -4 * float(hamiltonian.beta.abs().sum()) or -model.scale  # without an edge, H - 0 is singular
+    lower_bound = -model.potential_bound or -model.scale  # without an edge, H - 0 is singular
     pairs, cg_iterations, failure = inverse_power(model.operator(basis), lower_bound, request, monitor)
     reference = replace(request, tol=max(request.tol, 1e-10 * model.scale), max_iterations=defaults.MAX_ITERATIONS)
     error = distance_from_exact(hamiltonian, pairs.energies, reference, monitor)
     details = {"lower_bound": lower_bound, "outer_iterations": pairs.iterations, "cg_iterations": cg_iterations}
     return fourier_solution(model, basis, pairs, request, error, failure, details)
+
+
+def _cube_model(hamiltonian: RotorHamiltonian, charge: int | None, max_freq: int) -> FourierModel:
+    """With every harmonic that connects two states of the cube."""
+    if not hamiltonian.potential.is_cosine and max_freq > MAX_HARMONIC:
+        raise InputError(f"With the {hamiltonian.potential} potential, solver.max_freq is limited to {MAX_HARMONIC}.")
+    model = FourierModel(hamiltonian, charge, highest=2 * max_freq)
+    if not hamiltonian.potential.is_cosine and max_freq + int(model.codec.centre.abs().max()) > model.codec.reach:
+        raise InputError(f"solver.max_freq is too high for {model.num_sites} rotors with this potential. Lower it.")
+    return model
 
 
 def _box(model: FourierModel, max_freq: int, levels: int, monitor: Monitor) -> torch.Tensor:

@@ -1,9 +1,11 @@
 """A symmetric operator with constant shifts, as this rank's rows of a torch CSR matrix."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
 from torchrotor.exact import kernels, products
@@ -67,6 +69,16 @@ class SparseOperator:
             found.append((float(energy[0] / energy[1]), self.ranks.dot(image, image) ** 0.5))
         energies, norms = torch.tensor(found, dtype=torch.float64).T
         return energies, norms
+
+
+class MatrixOperator(SparseOperator):
+    """The same for any sparse off-diagonal part, in one process."""
+
+    def __init__(self, basis: Basis, diagonal: np.ndarray, off_diagonal: Any) -> None:
+        self.basis, self.ranks, self.diagonal = basis, basis.ranks, torch.from_numpy(diagonal)
+        self.halo, matrix = Halo(basis, basis.keys[:0]), csr_array(off_diagonal + diags_array(diagonal))
+        unsigned = f"u{np.dtype(index_type(matrix.nnz)).itemsize}"
+        self._arrays = matrix.indptr.astype(unsigned), matrix.indices.astype(unsigned), matrix.data
 
 
 def index_type(largest: int) -> type[np.signedinteger]:

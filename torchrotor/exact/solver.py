@@ -21,6 +21,7 @@ from torchrotor.exact.finite_difference import STENCILS, solve_on_grid
 from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.solution import NotConverged, Request, Solution
+from torchrotor.exact.sphere import solve_on_sphere
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.simd.launch import announcing_compilation, torch_threads
@@ -96,6 +97,10 @@ def solve(
             require_positive(f"solver.{name}", limit)
     ranks = Ranks(group)
     run = _method(method, request, charge_gap, ranks)
+    if hamiltonian.manifold.dim > 1:
+        run = _sphere_method(hamiltonian, method, request, charge_gap, ranks)
+    elif method == "dmrg":
+        hamiltonian.require_paper_model("solver.method dmrg", "Use auto, or train and dmc.")
     hamiltonian = copy.deepcopy(hamiltonian).to("cpu", torch.float64)
 
     started = time.perf_counter()
@@ -152,6 +157,27 @@ def _method(
     if request.max_freq is None:
         raise InputError("solver.method inverse_power needs solver.max_freq. The paper uses 5 and 7.")
     return solve_inverse_power
+
+
+def _sphere_method(
+    hamiltonian: RotorHamiltonian, name: str, request: Request, charge_gap: bool, ranks: Ranks
+) -> Callable[[RotorHamiltonian, Request, Monitor], Solution]:
+    if hamiltonian.manifold.dim > 2 or not hamiltonian.potential.is_cosine:
+        raise InputError(
+            f"solve cannot do the manifold {hamiltonian.manifold} with the {hamiltonian.potential} potential. It does "
+            "S1 with any potential, and S2 with the cosine. Use train, and check it with dmc."
+        )
+    beyond = {
+        f"solver.method {name}": name != "auto",
+        "solver.max_freq": request.max_freq is not None,
+        "solver.num_states": request.num_states > 1,
+        "solver.charge": request.charge != 0,
+        "solver.charge_gap": charge_gap,
+        "torchrun or mpiexec": ranks.size > 1,
+    }
+    for what in (what for what, asked in beyond.items() if asked):
+        raise InputError(f"On S2, solve finds the ground state alone, in one process. Leave out {what}.")
+    return solve_on_sphere
 
 
 def _load_kernels(method: str) -> None:

@@ -1,24 +1,36 @@
 """Finite simple graphs."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchrotor.checks import require_count
 from torchrotor.errors import InputError
+from torchrotor.problem.geometry import Geometry
 
 
 class Graph:
     """Sites 0 … num_sites - 1 and undirected edges between them, without self-loops or repeats.
 
     `edges` has shape (num_edges, 2) and keeps the order given, which is the order of the weights β.
+    A lattice also has a `geometry`.
     """
 
-    def __init__(self, num_sites: int, edges: ArrayLike = ()) -> None:
+    def __init__(self, num_sites: int, edges: ArrayLike = (), geometry: Geometry | None = None) -> None:
+        self.geometry = geometry
         self.num_sites = require_count("The number of sites", num_sites)
         self.edges = _as_pairs(edges)
         _check_range(self.edges, self.num_sites)
         _check_simple(self.edges, self.num_sites)
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> "Graph":
+        """Sites and edges are numbered in the order of `graph.nodes` and `graph.edges`, whatever their labels."""
+        number = {node: site for site, node in enumerate(graph.nodes)}
+        return cls(len(number), [(number[one], number[other]) for one, other in graph.edges()])
 
     @property
     def num_edges(self) -> int:
@@ -26,10 +38,21 @@ class Graph:
 
     def components(self) -> NDArray[np.int32]:
         """The number of each site's connected component."""
-        from scipy.sparse import coo_array, csgraph  # slow to import, and most runs never get here
+        from scipy.sparse import csgraph  # slow to import, and most runs never get here
 
-        adjacency = coo_array((np.ones(self.num_edges), self.edges.T), shape=(self.num_sites,) * 2)
-        return csgraph.connected_components(adjacency, directed=False)[1]
+        return csgraph.connected_components(self.adjacency(), directed=False)[1]
+
+    def distances(self) -> NDArray[np.float64]:
+        """The number of edges between any two sites, which is infinite between components."""
+        from scipy.sparse import csgraph
+
+        return csgraph.shortest_path(self.adjacency(), unweighted=True)
+
+    def adjacency(self, weights: NDArray[np.float64] | None = None) -> csr_array:
+        """The symmetric matrix with these weights, or with ones, on the edges."""
+        weights = np.ones(self.num_edges) if weights is None else weights
+        half = csr_array((weights, tuple(self.edges.T.astype(np.int32))), shape=(self.num_sites,) * 2)
+        return csr_array(half + half.T)
 
     def __repr__(self) -> str:
         return f"Graph({self.num_sites} sites, {self.num_edges} edges)"
@@ -39,6 +62,12 @@ def edge_ends(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
     """The rotors x, (batch, sites, d + 1), at the two ends of every edge, each (edges, d + 1, batch)."""
     by_site = x.permute(1, 2, 0).contiguous()  # whole rows are gathered much faster than pairs of numbers
     return by_site.index_select(0, edges[:, 0]), by_site.index_select(0, edges[:, 1])
+
+
+def distinct_edges(pairs: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The pairs as sorted edges i < j, without repeats and self-loops."""
+    edges = np.unique(np.sort(pairs, axis=1), axis=0)
+    return edges[edges[:, 0] != edges[:, 1]]
 
 
 def _as_pairs(edges: ArrayLike) -> NDArray[np.int64]:

@@ -1,5 +1,7 @@
 """The rotor Hamiltonian, equation 1 of Stokes et al., arXiv 2107.07105."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
@@ -7,17 +9,22 @@ from torch import Tensor, nn
 
 from torchrotor.checks import require_count, require_positive
 from torchrotor.errors import InputError
+from torchrotor.problem.disorder import Distribution
 from torchrotor.problem.graph import Graph, edge_ends
 from torchrotor.problem.manifold import Sphere
 from torchrotor.problem.potential import Function, Potential
+
+Weights = ArrayLike | Distribution
 
 
 class RotorHamiltonian(nn.Module):
     """H = -½ Σ_i h_i Δ_i + Σ_{ij in edges} β_ij V(r_ij) for rotors on a graph, with r_ij the angle between two.
 
     `h` is one number or one per site. `beta` is one number or one per edge, in the order of `graph.edges`,
-    and may have either sign. `manifold` is the sphere of each rotor: "S1", "S2" and so on. `potential` is "cosine"
-    (2 - 2 cos r), "geodesic" (r²), or any function that maps a tensor of angles r to V(r).
+    and may have either sign. Both can be a `Distribution`, or with a NetworkX graph the name of an attribute.
+
+    `manifold` is the sphere of each rotor: "S1", "S2" and so on. `potential` is "cosine" (2 - 2 cos r),
+    "geodesic" (r²), or any function that maps a tensor of angles r to V(r).
 
     The Hamiltonian is a module so that `.to(device)` moves its weights.
     """
@@ -28,18 +35,22 @@ class RotorHamiltonian(nn.Module):
 
     def __init__(
         self,
-        graph: Graph,
-        h: ArrayLike = 1.0,
-        beta: ArrayLike = 1.0,
+        graph: Graph | Any,
+        h: Weights = 1.0,
+        beta: Weights = 1.0,
         *,
         manifold: Sphere | str = "S1",
         potential: str | Function | Potential = "cosine",
     ) -> None:
         super().__init__()
+        if hasattr(graph, "nodes"):
+            graph, h, beta = Graph.from_networkx(graph), _attribute(graph, "nodes", h), _attribute(graph, "edges", beta)
         if not isinstance(graph, Graph):
-            raise InputError(f"Expected a Graph, such as lattice.chain(4), not {type(graph).__name__}.")
+            raise InputError(
+                f"Expected a Graph, such as lattice.chain(4), or one from NetworkX, not {type(graph).__name__}."
+            )
         self.graph = graph
-        self.manifold, self.potential = Sphere.of(manifold), Potential(potential)
+        self.manifold, self.potential = Sphere.of(manifold), Potential.of(potential)
         buffers = {"h": vertex_weights(graph, h), "beta": edge_weights(graph, beta), "edges": graph.edges}
         for name, values in buffers.items():
             # Not persistent: loading a checkpoint must never replace the problem that the caller posed.
@@ -61,7 +72,7 @@ class RotorHamiltonian(nn.Module):
                 f"{self.potential} one. {remedy}".strip()
             )
 
-    def with_weights(self, h: ArrayLike | None = None, beta: ArrayLike | None = None) -> "RotorHamiltonian":
+    def with_weights(self, h: Weights | None = None, beta: Weights | None = None) -> "RotorHamiltonian":
         """The same model on the same graph and device, with other weights."""
         h, beta = self.h if h is None else h, self.beta if beta is None else beta
         model = RotorHamiltonian(self.graph, h, beta, manifold=self.manifold, potential=self.potential)
@@ -118,7 +129,7 @@ def sigma_model(
     return RotorHamiltonian(graph, f / a**n, a ** (n - 2) / (2 * f), manifold=manifold, potential="geodesic")
 
 
-def vertex_weights(graph: Graph, h: ArrayLike) -> NDArray[np.float64]:
+def vertex_weights(graph: Graph, h: Weights) -> NDArray[np.float64]:
     """One h for each site of the graph, or an InputError if they pose no quantum problem."""
     weights = _one_each("h", h, graph.num_sites, "site")
     if (weights < 0).any():
@@ -136,12 +147,25 @@ def vertex_weights(graph: Graph, h: ArrayLike) -> NDArray[np.float64]:
     return weights
 
 
-def edge_weights(graph: Graph, beta: ArrayLike, name: str = "beta") -> NDArray[np.float64]:
+def edge_weights(graph: Graph, beta: Weights, name: str = "beta") -> NDArray[np.float64]:
     """One β, or other weight called `name`, for each edge of the graph."""
     return _one_each(name, beta, graph.num_edges, "edge")
 
 
-def _one_each(name: str, values: ArrayLike, count: int, item: str) -> NDArray[np.float64]:
+def _attribute(graph: Any, items: str, given: Weights) -> Weights:
+    """The values of a NetworkX graph's attribute, if `given` names one."""
+    if not isinstance(given, str):
+        return given
+    found = list(getattr(graph, items)(data=given))
+    for *item, value in found:
+        if value is None:
+            raise InputError(f"Of the graph's {items}, {' - '.join(map(repr, item))} has no attribute {given!r}.")
+    return [entry[-1] for entry in found]
+
+
+def _one_each(name: str, values: Weights, count: int, item: str) -> NDArray[np.float64]:
+    if isinstance(values, Distribution):
+        values = values.draw(count, stream=item == "edge")
     try:
         array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
     except (TypeError, ValueError):

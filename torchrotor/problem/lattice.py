@@ -6,34 +6,54 @@ of length 1 has none. `periodic` is one flag, or one for each side.
 
 import math
 from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchrotor.checks import require_count
 from torchrotor.errors import InputError
-from torchrotor.problem.graph import Graph
+from torchrotor.problem.geometry import Geometry
+from torchrotor.problem.graph import Graph, distinct_edges
+from torchrotor.problem.hyperbolic import hyperbolic
+
+__all__ = ["chain", "complete", "cubic", "honeycomb", "hyperbolic", "square", "triangular"]
 
 Periodic = bool | Sequence[bool]
+Figure = Sequence[Sequence[int]]
+"""The sites of a bond or a face, each as the offset of its cell and then its number within the cell."""
+
+_RHOMBUS = np.array([[1.0, 0.0], [-0.5, math.sqrt(3) / 2]])
 
 
 def chain(length: int, *, periodic: Periodic = False) -> Graph:
     """A line, or a ring if periodic."""
-    return _grid((length,), [(1,)], periodic)
+    return _hypercubic((length,), periodic)
 
 
 def square(rows: int, columns: int, *, periodic: Periodic = False) -> Graph:
     """The square lattice: four neighbours in the bulk."""
-    return _grid((rows, columns), [(0, 1), (1, 0)], periodic)
-
-
-def triangular(rows: int, columns: int, *, periodic: Periodic = False) -> Graph:
-    """A rhombus of the triangular lattice: the square lattice plus the diagonals (r, c) to (r + 1, c + 1)."""
-    return _grid((rows, columns), [(0, 1), (1, 0), (1, 1)], periodic)
+    return _hypercubic((rows, columns), periodic)
 
 
 def cubic(layers: int, rows: int, columns: int, *, periodic: Periodic = False) -> Graph:
     """The simple cubic lattice: six neighbours in the bulk."""
-    return _grid((layers, rows, columns), [(0, 0, 1), (0, 1, 0), (1, 0, 0)], periodic)
+    return _hypercubic((layers, rows, columns), periodic)
+
+
+def triangular(rows: int, columns: int, *, periodic: Periodic = False) -> Graph:
+    """A rhombus of the triangular lattice: the square lattice plus the diagonals (r, c) to (r + 1, c + 1)."""
+    here, right, below, across = (0, 0, 0), (0, 1, 0), (1, 0, 0), (1, 1, 0)
+    bonds, faces = [(here, right), (here, below), (here, across)], [(here, below, across), (here, across, right)]
+    return _crystal((rows, columns), periodic, _RHOMBUS, [(0, 0)], bonds, faces)
+
+
+def honeycomb(rows: int, columns: int, *, periodic: Periodic = False) -> Graph:
+    """A rhombus of cells with two sites each. Site 1 of (r, c) joins site 0 of (r, c), (r + 1, c) and (r, c - 1)."""
+    bonds = [((0, 0, 1), end) for end in ((0, 0, 0), (1, 0, 0), (0, -1, 0))]
+    hexagon = ((0, 0, 0), (0, 0, 1), (1, 0, 0), (1, 1, 1), (1, 1, 0), (0, 1, 1))
+    return _crystal((rows, columns), periodic, math.sqrt(3) * _RHOMBUS, [(0, 0), (1 / 3, -1 / 3)], bonds, [hexagon])
 
 
 def complete(num_sites: int) -> Graph:
@@ -42,17 +62,34 @@ def complete(num_sites: int) -> Graph:
     return Graph(num_sites, np.column_stack(np.triu_indices(num_sites, k=1)))
 
 
-def _grid(sides: Sequence[int], bonds: Sequence[Sequence[int]], periodic: Periodic) -> Graph:
-    """Join each site of a box to the sites at the offsets `bonds`. Edges come as sorted pairs i < j."""
+def _hypercubic(sides: Sequence[int], periodic: Periodic) -> Graph:
+    steps = np.eye(len(sides), len(sides) + 1, dtype=int)
+    bonds = [(0 * step, step) for step in steps]
+    faces = [(0 * one, one, one + other, other) for one, other in combinations(steps, 2)]
+    return _crystal(sides, periodic, np.eye(len(sides)), [(0,) * len(sides)], bonds, faces)
+
+
+def _crystal(
+    sides: Sequence[int], periodic: Periodic, cell: Any, basis: Any, bonds: Sequence[Figure], faces: Sequence[Figure]
+) -> Graph:
+    """Repeat a cell over a box. `basis` holds its sites, in units of `cell`. Edges come as sorted pairs i < j."""
     shape = tuple(require_count("The length of a side", side) for side in sides)
     wraps = np.array(periodic)
     if wraps.dtype != bool or wraps.shape not in ((), (len(shape),)):
         raise InputError(f"periodic must be true, false, or a list of {len(shape)} of them, not {periodic!r}.")
-    coordinates = np.indices(shape).reshape(len(shape), -1).T
-    pairs = []
-    for bond in bonds:
-        ends = coordinates + bond
-        sites = np.flatnonzero(((ends < shape) | wraps).all(axis=1))
-        pairs.append(np.column_stack([sites, np.ravel_multi_index(tuple(ends[sites].T), shape, mode="wrap")]))
-    edges = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
-    return Graph(math.prod(shape), edges[edges[:, 0] != edges[:, 1]])
+    origins = np.indices(shape).reshape(len(shape), -1).T
+
+    def copies(figures: Sequence[Figure], wraps: Any) -> NDArray[np.int64]:
+        found = [np.empty((0, len(figures[0]) if figures else 0), dtype=np.int64)]
+        for figure in map(np.array, figures):
+            cells = origins[:, None] + figure[:, :-1]
+            cells = cells[(((cells >= 0) & (cells < shape)) | wraps).all(axis=(1, 2))]
+            found.append(
+                np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), shape, mode="wrap") * len(basis) + figure[:, -1]
+            )
+        return np.concatenate(found)
+
+    positions = (origins[:, None] + np.array(basis)).reshape(-1, len(shape)) @ cell
+    # Across a side of length 2, a face would be one that is there already.
+    geometry = Geometry(positions, copies(faces, wraps & (np.array(shape) > 2)), shape, cell)
+    return Graph(len(positions), distinct_edges(copies(bonds, wraps)), geometry)

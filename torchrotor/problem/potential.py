@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 from torchrotor.errors import InputError
 
 Function = Callable[[Tensor], Tensor]
-_NODES_PER_PANEL = 16
 
 
 def _cosine(r: Tensor) -> Tensor:
@@ -25,8 +23,7 @@ _NAMED: dict[str, Function] = {"cosine": _cosine, "geodesic": torch.square}
 class Potential:
     """V(r) for 0 ≤ r ≤ π, from the name "cosine" (2 - 2 cos r) or "geodesic" (r²), or from a function of a tensor."""
 
-    def __init__(self, given: "str | Function | Potential") -> None:
-        given = given.function if isinstance(given, Potential) else given
+    def __init__(self, given: str | Function) -> None:
         function = _NAMED.get(given.lower()) if isinstance(given, str) else given
         if not callable(function):
             raise InputError(f"The potential must be {', '.join(_NAMED)} or a function of r, not {given!r}.")
@@ -41,6 +38,10 @@ class Potential:
                 harmonics = self.harmonics(32)
             self.strength, self.alignment = float(harmonics[1:].norm()), -float(harmonics[1])
 
+    @classmethod
+    def of(cls, given: "str | Function | Potential") -> "Potential":
+        return given if isinstance(given, Potential) else cls(given)
+
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """V between unit vectors whose components lie along the second axis."""
         if self.is_cosine:
@@ -53,9 +54,15 @@ class Potential:
         """v_0 … v_highest in V = v_0 + 2 Σ_k v_k cos kθ, on the circle."""
         if self.is_cosine:
             return torch.tensor([2.0, -1.0, *[0.0] * highest][: highest + 1], dtype=torch.float64)
-        r, weights = _quadrature(max(highest, 256))
-        weighted = weights * self.function(r) / math.pi
-        return torch.stack([(k * r).cos() @ weighted for k in range(highest + 1)])
+        k = np.arange(highest + 1)
+        if self.function is torch.square:
+            return torch.from_numpy(np.append(math.pi**2 / 3, 2 * (-1.0) ** k[1:] / k[1:] ** 2))
+        from scipy.integrate import quad_vec  # it adapts, so that a kink or a step in V costs no digits
+
+        def integrand(r: float) -> np.ndarray:
+            return float(self.function(torch.tensor([r], dtype=torch.float64, device="cpu"))) * np.cos(k * r)
+
+        return torch.from_numpy(quad_vec(integrand, 0, math.pi, epsrel=1e-12, norm="max", limit=2000)[0] / math.pi)
 
     def _check(self) -> None:
         r = torch.linspace(0, math.pi, 258, dtype=torch.float64).view(2, -1)
@@ -71,11 +78,3 @@ class Potential:
 
     def __repr__(self) -> str:
         return self.name
-
-
-@cache
-def _quadrature(panels: int) -> tuple[Tensor, Tensor]:
-    """Gauss's rule on [0, π]. Unlike a Fourier transform, it is not slowed by a kink at either end."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
-    r = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() * (math.pi / panels)
-    return torch.from_numpy(r), torch.from_numpy(np.tile(weights, panels) * (math.pi / 2 / panels))

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, triu
 
-from torchrotor.ansatz.network.stencil import adjacency
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 # Both are part of the checkpoint format, as they set the shapes of the parameters.
@@ -62,7 +61,7 @@ def find_sharing(hamiltonian: RotorHamiltonian) -> Sharing:
         np.add.at(around, edges, _mix(colours[-1][edges[:, ::-1]] + _hash(beta)[:, None]))
         colours.append(_mix(_mix(colours[-1]) + around))
     sites = np.array(colours)
-    ends, kinds = _near_pairs(adjacency(hamiltonian.graph, beta))
+    ends, kinds = _near_pairs(hamiltonian.graph.adjacency(beta))
     return Sharing(Classes.of(sites), Classes.of(_mix(_mix(sites[:, ends]).sum(-1, dtype=np.uint64) + kinds)), ends)
 
 

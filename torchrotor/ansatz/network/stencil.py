@@ -6,19 +6,12 @@ follows a flip x_i → -x_i, β_ij → -β_ij. A lattice's bulk gets the same ma
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array, diags_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
-from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 # Heat kernels exp(-tΛ) at these times add up to √Λ, the exact ground state of stiff rotors, over four decades of Λ.
 DIFFUSION_TIMES = 2.0 ** np.arange(8)
-
-
-def adjacency(graph: Graph, weights: NDArray[np.float64]) -> csr_array:
-    """The symmetric matrix with these weights on the edges."""
-    half = coo_array((weights, tuple(graph.edges.T)), shape=(graph.num_sites,) * 2)
-    return csr_array(half + half.T)
 
 
 def bond_strengths(hamiltonian: RotorHamiltonian) -> csr_array:
@@ -26,7 +19,7 @@ def bond_strengths(hamiltonian: RotorHamiltonian) -> csr_array:
     graph = hamiltonian.graph
     h, stiffness = (values.cpu().numpy()[graph.edges].mean(1) for values in (hamiltonian.h, hamiltonian.stiffness()))
     beta = hamiltonian.potential.strength * hamiltonian.beta.cpu().numpy()
-    return adjacency(graph, 2 * beta / (np.sqrt(h) * np.sqrt(hamiltonian.manifold.dim**2 * h + stiffness)))
+    return graph.adjacency(2 * beta / (np.sqrt(h) * np.sqrt(hamiltonian.manifold.dim**2 * h + stiffness)))
 
 
 def shells(strengths: csr_array) -> list[csr_array]:

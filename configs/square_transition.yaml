@@ -1,0 +1,16 @@
+# The superfluid transition of the square lattice, from the crossings of periodic 4×4, 6×6 and 8×8:
+#   torchrotor sweep configs/square_transition.yaml
+hamiltonian:
+  lattice: {kind: square, size: 4, periodic: true}
+  vertex_weight: 1.0
+  edge_weight: 0.12
+ansatz: {kind: deep, layers: 3}
+sampler: {num_samples: 512, warmup: 25}
+optimizer: {decay_steps: 40}
+trainer: {max_steps: 150}
+measure: {num_samples: 60000}
+sweep:
+  key: hamiltonian.edge_weight
+  values: {start: 0.09, stop: 0.15, num: 7}
+  sizes: [4, 6, 8]
+  max_steps: 100

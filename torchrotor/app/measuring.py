@@ -1,0 +1,63 @@
+"""The `measure` command."""
+
+import runpy
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrotor.app import runs, schema
+from torchrotor.app.states import load_on_device
+from torchrotor.drivers.measurement import measure
+from torchrotor.drivers.observables import Observable
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import InputError
+from torchrotor.simd.launch import announcing_compilation
+
+
+def run_measure(
+    config: schema.Config, source: Path, folder: runs.NewFolder, observables: Sequence[str], *, progress: bool
+) -> None:
+    folder.check()
+    functions, state = load_observables(observables), load_on_device(source, config)
+    result, table = measured(state, config.measure, functions, progress=progress)
+    out = folder.claim_or_fresh()
+    runs.write_config(out, config)
+    runs.write_result(out, "measure", result)
+    print(f"{table}\n{'saved in':<25} {out}")
+
+
+def measured(
+    state: VariationalState, options: schema.Measure, functions: Mapping[str, Observable], *, progress: bool
+) -> tuple[dict[str, Any], str]:
+    """The keys of result.json, and a table of them."""
+    started = time.perf_counter()
+    with announcing_compilation(progress):
+        state.load_kernels()
+    result: dict[str, Any] = {"compile_seconds": time.perf_counter() - started}
+    started = time.perf_counter()
+    found = measure(state, functions, **options.model_dump(), progress=progress)
+    for name, (mean, error) in found.items():
+        result |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
+    if (geometry := state.hamiltonian.graph.geometry) is not None and geometry.shape:
+        result["wavevectors"] = geometry.wavevectors().tolist()
+    result |= runs.energy_keys(found.energy) | {"warning": found.warning, "seconds": time.perf_counter() - started}
+    return result, str(found)
+
+
+def load_observables(names: Sequence[str]) -> dict[str, Observable]:
+    """The functions that `--observable FILE:FUNCTION` names. Only the command line can name code, never a config."""
+    functions = {}
+    for name in names:
+        file, _, function = name.rpartition(":")
+        if not Path(file).is_file():
+            raise InputError(f"--observable {name}: give a Python file and a function in it, as in mine.py:chirality.")
+        try:
+            functions[function] = runpy.run_path(file).get(function)
+        except Exception as error:
+            raise InputError(f"--observable: {file} raised {type(error).__name__}: {error}") from error
+        if not callable(functions[function]):
+            raise InputError(f"--observable: {file} defines no function {function}.")
+    return functions

@@ -1,0 +1,127 @@
+"""One function for each figure. They take the keys of result.json, and the columns of metrics.csv."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from torchrotor.app.plots.style import COLOURS, GUIDE, MARKERS, panels
+
+Result = Mapping[str, Any]
+Array = NDArray[np.float64]
+
+_KEYS = {"hamiltonian.edge_weight": r"$\beta$", "hamiltonian.vertex_weight": "$h$"}
+_COSINE = r"$\langle \mathbf{x}_i \cdot \mathbf{x}_j \rangle$"
+
+
+def convergence(metrics: Mapping[str, Array], result: Result) -> Figure:
+    """The energy's axis leaves out the first steps, which would hide all the rest."""
+    figure, (left, right) = panels(2)
+    step, energy, error = metrics["step"], metrics["energy"], metrics["energy_error"]
+    left.fill_between(step, energy - error, energy + error, alpha=0.25, linewidth=0)
+    left.plot(step, energy, label="training")
+    levels = [result[key] for key in ("energy", "reference_energy") if result.get(key) is not None]
+    if "energy" in result:
+        left.axhline(result["energy"], color=COLOURS[1], label="final estimate")
+    if "reference_energy" in result:
+        left.axhline(result["reference_energy"], **GUIDE | {"zorder": 3, "color": "black"}, label="reference")
+    late = slice(len(step) // 5, None)
+    low, high = min([*(energy - error)[late], *levels]), max([*(energy + error)[late], *levels])
+    if high > low:
+        left.set_ylim(low - 0.15 * (high - low), high + 0.8 * (high - low))
+    left.set(xlabel="step", ylabel="energy $E$")
+    left.legend(loc="upper right")
+    right.plot(step, metrics["energy_std"])
+    right.set(
+        xlabel="step", ylabel="spread of the local energy", yscale="log" if metrics["energy_std"].all() else "linear"
+    )
+    return figure
+
+
+def correlations(result: Result, distances: Array) -> Figure:
+    """The matrix, its mean at each distance on the graph, and the structure factor of a chain or a plane."""
+    matrix, waves = np.array(result["correlations"]), np.array(result.get("wavevectors", []))
+    errors = np.array(result.get("correlations_error", 0 * matrix))
+    figure, axes = panels(2 + (waves.shape[-1] in (1, 2)), columns=3)
+    signed = (matrix < -4 * errors - 1e-9).any()
+    image = axes[0].imshow(matrix, cmap="RdBu_r" if signed else "Blues", vmin=-1 if signed else 0, vmax=1)
+    figure.colorbar(image, label=_COSINE)
+    axes[0].set(xlabel="site $j$", ylabel="site $i$")
+
+    steps = np.unique(distances[np.isfinite(distances)])
+    means, bars = ([values[distances == step].mean() for step in steps] for values in (matrix, errors))
+    axes[1].errorbar(steps, means, bars, marker="o")  # the mean error bounds that of the mean
+    axes[1].set(xlabel="distance in bonds", ylabel=f"mean {_COSINE}")
+    if signed:
+        axes[1].axhline(0, **GUIDE)
+    else:
+        axes[1].set_ylim(0, 1.05)
+    for axis in (axes[0].xaxis, axes[0].yaxis, axes[1].xaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+    if len(axes) > 2:
+        _structure_factor(axes[2], np.array(result["structure_factor"]), np.array(result["structure_factor_error"]))
+    return figure
+
+
+def _structure_factor(panel: Axes, factor: Array, error: Array) -> None:
+    """Against the wavevector's components along the reciprocal vectors, with k = 0 in the middle."""
+    turns = [2 * np.fft.fftshift(np.fft.fftfreq(side)) for side in factor.shape]
+    factor, error = np.fft.fftshift(factor), np.fft.fftshift(error)
+    if factor.ndim == 1:
+        panel.errorbar(turns[0], factor, error, marker="o")
+        panel.set(xlabel=r"$k / \pi$", ylabel="$S(k)$", ylim=(0, None))
+    else:
+        mesh = panel.pcolormesh(*turns, factor.T, cmap="viridis", norm="log", shading="nearest")
+        panel.figure.colorbar(mesh, label=r"$S(\mathbf{k})$")
+        panel.set(
+            xlabel=r"$\mathbf{k} \cdot \mathbf{a}_1 / \pi$", ylabel=r"$\mathbf{k} \cdot \mathbf{a}_2 / \pi$", aspect=1
+        )
+
+
+def extrapolation(result: Result) -> Figure:
+    figure, (panel,) = panels(1)
+    steps, energies = np.array(result["time_steps"]), np.array(result["energies"])
+    panel.errorbar(steps, energies, result["energy_errors"], fmt="o", label="at each time step")
+    panel.errorbar(0, result["energy"], result["energy_error"], fmt="s", label="extrapolated, all errors")
+    line = np.array([0, steps[-1]])
+    panel.plot(line, np.polyval(np.polyfit(steps / steps[-1], energies, 1), [0, 1]), **GUIDE)
+    panel.set(xlabel=r"time step $\delta\tau$", ylabel="energy $E$")
+    panel.margins(y=0.3)
+    panel.legend()
+    return figure
+
+
+def sweep(result: Result) -> Figure:
+    """A curve for each size. A grey band marks the crossing of the two largest sizes."""
+    points = result["points"]
+    sizes = list(dict.fromkeys(point["size"] for point in points))
+    numeric = all(isinstance(point["value"], int | float) for point in points)
+    length = (r"$\xi / L$", "size") if sizes != [None] else (r"correlation length $\xi$", None)
+    shown = {
+        "binder_cumulant": ("Binder cumulant $U$", None),
+        "correlation_length": length,
+        "squared_magnetisation": (r"$\langle m^2 \rangle$", None),
+        "energy": ("energy per site", "num_sites"),
+    }
+    shown = {name: look for name, look in shown.items() if all(point.get(name) is not None for point in points)}
+    figure, axes = panels(len(shown))
+    for panel, (name, (label, per)) in zip(axes, shown.items(), strict=True):
+        for number, size in enumerate(sizes):
+            own = [point for point in points if point["size"] == size]
+            mean, error = (
+                np.array([point[key] / point.get(per, 1) for point in own]) for key in (name, f"{name}_error")
+            )
+            values = [point["value"] if numeric else str(point["value"]) for point in own]
+            panel.errorbar(values, mean, error, marker=MARKERS[number % len(MARKERS)], label=f"$L = {size}$")
+        for found in [found for found in result.get("crossings", []) if found["observable"] == name][-1:]:
+            value, error = found["value"], found["value_error"]
+            panel.axvspan(value - error, value + error, color="0.87", linewidth=0, zorder=-1)
+            panel.axvline(value, **GUIDE)
+        panel.set(xlabel=_KEYS.get(result["key"], result["key"]), ylabel=label)
+    if sizes != [None]:
+        axes[0].legend()
+    return figure

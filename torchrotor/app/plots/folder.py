@@ -1,0 +1,80 @@
+"""The `plot` command: every figure that a run folder has the data for, as PNG and as PDF."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchrotor import run_files
+from torchrotor.app import runs
+from torchrotor.app.config import load_config
+from torchrotor.app.plots import figures
+from torchrotor.app.plots.style import SETTINGS
+from torchrotor.errors import InputError
+from torchrotor.files import atomic_write
+
+FORMATS = ("png", "pdf")
+
+
+def draw_folder(folder: Path, out: Path) -> list[Path]:
+    """Draw into `out`, and return the files. An unfinished run or sweep is drawn as far as it has got."""
+    files = []
+    with matplotlib.rc_context(SETTINGS):
+        try:
+            drawn = list(_figures(folder))
+        except InputError:
+            raise
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            raise InputError(f"The results in {folder} are not as torchrotor wrote them: {error!r}.") from error
+        if not drawn:
+            raise InputError(f"{folder} holds nothing to draw: no {run_files.RESULT} and no {run_files.METRICS}.")
+        out.mkdir(parents=True, exist_ok=True)
+        for name, figure in drawn:
+            for suffix in FORMATS:
+                files.append(out / f"{name}.{suffix}")
+                with atomic_write(files[-1]) as stream:
+                    figure.savefig(stream, format=suffix)
+    return files
+
+
+def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
+    result = runs.read_result(folder) if (folder / run_files.RESULT).exists() else {}
+    if rows := _table(folder / run_files.METRICS):
+        columns = {
+            key: np.array([row[key] for row in rows], dtype=float)
+            for key in ("step", "energy", "energy_error", "energy_std")
+        }
+        yield "convergence", figures.convergence(columns, result)
+    if "correlations" in result:
+        yield "correlations", figures.correlations(result, _distances(folder))
+    if result.get("command") == "dmc":
+        yield "extrapolation", figures.extrapolation(result)
+    if "points" in result:
+        yield "sweep", figures.sweep(result)
+    elif (rows := _table(folder / run_files.SWEEP)) and (sweep := load_config(folder / run_files.CONFIG).sweep):
+        yield "sweep", figures.sweep({"key": sweep.key, "points": rows})
+
+
+def _distances(folder: Path) -> Any:
+    from torchrotor.app.problem import build_hamiltonian  # the one figure that waits for torch
+
+    return build_hamiltonian(load_config(folder / run_files.CONFIG).hamiltonian).graph.distances()
+
+
+def _table(path: Path) -> list[dict[str, Any]]:
+    """The whole rows of a CSV file that a run wrote, with numbers where they are numbers."""
+    lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines() if path.exists() else []
+    return [
+        {key: _number(text) for key, text in row.items()} for row in csv.DictReader(lines) if None not in row.values()
+    ]
+
+
+def _number(text: str) -> Any:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text or None

@@ -1,0 +1,153 @@
+"""The `sweep` command: train and measure at each value of one config key, for each size."""
+
+import csv
+import io
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchrotor import run_files
+from torchrotor.app import runs, schema
+from torchrotor.app.config import changed
+from torchrotor.app.crossing import crossing
+from torchrotor.app.measuring import load_observables, measured
+from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.problem import blame, build_hamiltonian
+from torchrotor.app.states import build_state, load_on_device, load_state
+from torchrotor.app.training import train_into
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import InputError, UnreliableEstimate
+from torchrotor.files import atomic_write
+from torchrotor.sampling.statistics import interval
+
+_MEASURED = "measure"  # a point's subfolder
+_ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement follows at once
+_NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds")
+
+
+class Point(NamedTuple):
+    size: int | None
+    value: Any
+    name: str
+    """Its folder, within the sweep's."""
+    config: schema.Config
+    parent: str | None
+    """The point from which it starts."""
+
+
+def run_sweep(
+    config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
+) -> None:
+    """Into a new folder, or on in an existing one. Finished points are kept, and an unfinished one resumes."""
+    if config.sweep is None:
+        raise InputError(
+            "The config has no `sweep` section. Add `sweep: {key: hamiltonian.edge_weight, values: [1, 2]}`."
+        )
+    points, functions, started = list(_points(config, config.sweep)), load_observables(observables), time.perf_counter()
+    out = folder if isinstance(folder, Path) else folder.claim()
+    runs.write_config(out, config)
+    rows: list[dict[str, Any]] = []
+    for number, point in enumerate(points, 1):
+        place = out / run_files.POINTS / point.name
+        if not (place / _MEASURED / run_files.RESULT).exists():
+            if progress:
+                size = "" if point.size is None else f"size {point.size}, "
+                print(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}", file=sys.stderr)
+            state = _trained(_started(point, config.sweep, out), place, progress)
+            result, _ = measured(state, point.config.measure, functions, progress=progress)
+            (place / _MEASURED).mkdir(exist_ok=True)
+            runs.write_config(place / _MEASURED, point.config)
+            runs.write_result(place / _MEASURED, "measure", result)
+        rows.append(_row(point, place))
+        _write_table(out / run_files.SWEEP, rows)
+
+    crossings = list(_crossings(rows))
+    result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": time.perf_counter() - started}
+    runs.write_result(out, "sweep", result)
+    for found in crossings:
+        sizes = " and ".join(map(str, found["sizes"]))
+        print(f"crossing   {interval(found['value'], found['value_error'])} ({found['observable']}, sizes {sizes})")
+    print(f"swept      {len(rows)} points in {result['seconds']:.0f} s")
+    print(f"saved in   {out}: {run_files.SWEEP}, {', '.join(path.name for path in draw_folder(out, out))}")
+
+
+def _points(config: schema.Config, sweep: schema.Sweep) -> Iterator[Point]:
+    """Every point is checked here, before the first is trained."""
+    if sweep.sizes and config.hamiltonian.lattice is None:
+        raise InputError("sweep.sizes needs hamiltonian.lattice, whose size it sets.")
+    values = sweep.values
+    if isinstance(values, schema.Span):
+        space = np.geomspace if values.log else np.linspace
+        values = [float(f"{value:.12g}") for value in space(values.start, values.stop, values.num)]
+    first = None
+    sizes: Sequence[int | None] = sweep.sizes or [None]
+    for size in sizes:
+        parent = first
+        for index, value in enumerate(values):
+            changes = {sweep.key: value} | ({} if size is None else {"hamiltonian.lattice.size": size})
+            with blame(f"sweep.values[{index}]"):
+                own = changed(config.model_copy(update={"sweep": None}), changes, "sweep.key")
+                build_hamiltonian(own.hamiltonian)
+            name = f"{index:03d}" if size is None else f"size{size}-{index:03d}"
+            yield Point(size, value, name, own, parent)
+            parent, first = name, first if index else name
+
+
+def _started(point: Point, sweep: schema.Sweep, out: Path) -> schema.Config:
+    """The point's config, starting from its parent's state if that fits it."""
+    changes: dict[str, Any] = {"final_samples": point.config.trainer.final_samples or _ROUGH_SAMPLES}
+    if point.parent is not None and sweep.warm_start:
+        source = out / run_files.POINTS / point.parent
+        try:
+            build_state(point.config).ansatz.start_from(load_state(source).ansatz)
+            changes |= {"start_from": str(source)} | ({"max_steps": sweep.max_steps} if sweep.max_steps else {})
+        except InputError:  # the scanned key or the size has changed the shape of the ansatz
+            pass
+    return point.config.model_copy(update={"trainer": point.config.trainer.model_copy(update=changes)})
+
+
+def _trained(config: schema.Config, place: Path, progress: bool) -> VariationalState:
+    """The state is read back from its folder, so that it is the same after any interruption."""
+    if not (place / run_files.RESULT).exists():
+        folder = place if (place / run_files.CONFIG).exists() else runs.NewFolder(place, "")
+        with warnings.catch_warnings(action="ignore", category=UnreliableEstimate):
+            train_into(config, folder, progress=progress)
+    return load_on_device(place, config)
+
+
+def _row(point: Point, place: Path) -> dict[str, Any]:
+    trained, result = runs.read_result(place), runs.read_result(place / _MEASURED)
+    numbers = {key: value for key, value in result.items() if not isinstance(value, list) and key not in _NO_COLUMN}
+    row = {"size": point.size, "value": point.value, "num_sites": len(result["angular_momentum_squared"])}
+    return row | numbers | {"steps": trained["steps"], "seconds": trained["seconds"] + result["seconds"]}
+
+
+def _write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows(rows)
+    with atomic_write(path) as stream:
+        stream.write(text.getvalue().encode())
+
+
+def _crossings(rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Of the two quantities that do not depend on the size at a critical point, between neighbouring sizes."""
+    if not all(isinstance(row["value"], int | float) for row in rows):
+        return
+    sizes = sorted({row["size"] for row in rows if row["size"] is not None})
+    for name, per_side in (("binder_cumulant", False), ("correlation_length", True)):
+        for pair in pairwise(sizes if all(row.get(name) is not None for row in rows) else ()):
+            small, large = (
+                np.array([(row[name], row[f"{name}_error"]) for row in rows if row["size"] == size]).T / size**per_side
+                for size in pair
+            )
+            values = [row["value"] for row in rows if row["size"] == pair[0]]
+            if found := crossing(values, large[0] - small[0], np.hypot(large[1], small[1])):
+                yield {"observable": name, "sizes": list(pair), "value": found[0], "value_error": found[1]}

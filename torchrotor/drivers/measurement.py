@@ -1,0 +1,170 @@
+"""Observables of a variational state, each with an error bar."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor import defaults
+from torchrotor.checks import require_count
+from torchrotor.drivers import observables as known
+from torchrotor.drivers.observables import Array, Observable
+from torchrotor.drivers.progress import progress_bar
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
+from torchrotor.sampling.statistics import Estimate, estimate, interval
+
+GROUPS = 64  # of independent chains. Their scatter gives every error, whatever the autocorrelation.
+MAX_CORRELATED_SITES = 1024  # the matrix is kept for each group
+_OWN_NAMES = (
+    "energy",
+    "kinetic_energy",
+    "angular_momentum_squared",
+    "correlations",
+    "binder_cumulant",
+    "correlation_length",
+)
+
+
+class Measured(NamedTuple):
+    """A mean and its standard error: numbers, or arrays of one shape."""
+
+    mean: Any
+    error: Any
+
+    def __str__(self) -> str:
+        if np.ndim(self.mean):
+            return f"{' × '.join(map(str, self.mean.shape))} values, errors up to {self.error.max(initial=0):.1e}"
+        return interval(self.mean, self.error)
+
+
+class Measurements(dict[str, Measured]):
+    """The observables by name. It prints as a table."""
+
+    energy: Estimate
+    warning: str | None
+    """Why the error bars cannot be trusted, or None if they can."""
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<25} {value}" for name, value in self.items())
+
+
+@torch.no_grad()
+def measure(
+    state: VariationalState,
+    observables: Iterable[Observable] | Mapping[str, Observable] = (),
+    *,
+    num_samples: int = defaults.FINAL_SAMPLES,
+    seed: int = 0,
+    progress: bool = False,
+) -> Measurements:
+    """The standard observables and your own, on fresh samples: `measure(state)["binder_cumulant"]`.
+
+    Args:
+        state: It is left as it is.
+        observables: Functions that map rotors (batch, sites, d + 1) to real values (batch, ...), or a dict of them.
+        num_samples: It is rounded up to whole batches.
+        seed: Fixes the chains' random stream.
+        progress: Whether to show a progress bar on standard error.
+    """
+    if not isinstance(state, VariationalState):
+        raise InputError(f"measure takes the state that train or load_state returns, not {type(state).__name__}.")
+    functions = known.standard_observables(state.hamiltonian)
+    functions |= checked_observables(observables, state, functions)
+    state, sums, series = in_groups(state, seed), {}, []
+    with progress_bar("measure", "sample", require_count("num_samples", num_samples, 2), shown=progress) as bar:
+        for samples in state.fresh_samples(num_samples):
+            values = _values(state, functions, samples.x.flatten(0, 1))
+            series.append(
+                torch.stack([values["energy"], values["squared_magnetisation"]]).view(2, *samples.x.shape[:2])
+            )
+            means = {name: group_means(value, samples.x.shape[1]) for name, value in values.items()}
+            if state.hamiltonian.num_sites <= MAX_CORRELATED_SITES:
+                rotors = samples.x.unflatten(1, (GROUPS, -1)).permute(1, 3, 0, 2, 4)
+                means["correlations"] = rotors.flatten(2) @ rotors.flatten(2).mT / rotors.shape[2:4].numel()
+            sums = {name: mean + sums.get(name, 0) for name, mean in means.items()}
+            bar.update(min(samples.x.shape[:2].numel(), num_samples - bar.n))
+    groups = {name: (total / len(series)).cpu().numpy() for name, total in sums.items()}
+    for name, group in groups.items():
+        if not np.isfinite(group).all():
+            raise ComputationError(f"The observable {name} is NaN or infinite at some samples.")
+
+    found = Measurements(
+        {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
+    )
+    found.energy, slowest = map(estimate, torch.cat(series, dim=1))
+    found["energy"], found.warning = (
+        Measured(found.energy.mean, found.energy.error),
+        found.energy.warning or slowest.warning,
+    )
+    if found.warning:
+        warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
+    return found
+
+
+def in_groups(state: VariationalState, seed: int) -> VariationalState:
+    """The same wavefunction with chains of its own, whose number is a multiple of GROUPS."""
+    chains = GROUPS * max(4, -(-state.sampler.shape[1] // GROUPS))
+    return state.with_own_chains(seed, replace(state.sampler, num_samples=4 * chains, num_chains=chains))
+
+
+def group_means(values: Tensor, chains: int) -> Tensor:
+    """From values (draws × chains, ...) to their means in each group, (GROUPS, ...)."""
+    return values.unflatten(0, (-1, GROUPS, chains // GROUPS)).mean((0, 2))
+
+
+def leave_one_out(groups: Array) -> Array:
+    """The mean of all groups, and then the means without each."""
+    mean = groups.mean(0, keepdims=True)
+    return np.concatenate([mean, mean + (mean - groups) / (len(groups) - 1)])
+
+
+def jackknife(values: Array) -> Measured:
+    """From any function's values on the rows of `leave_one_out`."""
+    mean, error = values[0], values[1:].std(0) * math.sqrt(len(values) - 2)
+    return Measured(mean, error) if np.ndim(mean) else Measured(float(mean), float(error))
+
+
+def checked_observables(
+    given: Iterable[Observable] | Mapping[str, Observable], state: VariationalState, taken: Iterable[str]
+) -> dict[str, Observable]:
+    """The user's functions by name, after a trial on three configurations."""
+    given = [given] if callable(given) else given
+    pairs = given.items() if isinstance(given, Mapping) else [(getattr(f, "__name__", repr(f)), f) for f in given]
+    found: dict[str, Observable] = {}
+    x = state.chains.x[[0, 0, 0]]
+    for name, function in pairs:
+        if name in (*found, *taken, *_OWN_NAMES):
+            raise InputError(f"There is an observable called {name} already. Give yours another name, in a dict.")
+        try:
+            value = function(x)
+        except Exception as error:
+            raise InputError(f"The observable {name} fails on rotors of shape {tuple(x.shape)}: {error}") from error
+        if not isinstance(value, Tensor) or value.shape[:1] != (len(x),) or value.is_complex():
+            raise InputError(f"The observable {name} must return a real tensor of shape (batch, ...).")
+        found[name] = function
+    return found
+
+
+def _values(state: VariationalState, functions: Mapping[str, Observable], x: Tensor) -> dict[str, Tensor]:
+    """⟨L_i²⟩ = -⟨ψ|Δ_i|ψ⟩ is taken as ⟨‖∇_i log ψ‖²⟩, which needs no Laplacian of a single rotor."""
+    _, gradient, energy = state.chunked.local_values(state.hamiltonian, x)
+    values = {name: function(x).double() for name, function in functions.items()}
+    own = {"energy": energy.real.double(), "kinetic_energy": energy.real - values["potential_energy"]}
+    return own | values | {"angular_momentum_squared": gradient.abs().square().sum(-1).double()}
+
+
+def _derived(state: VariationalState, groups: Mapping[str, Array]) -> dict[str, Measured]:
+    geometry, components = state.hamiltonian.graph.geometry, state.hamiltonian.manifold.dim + 1
+    squared, quartic = (leave_one_out(groups[f"{power}_magnetisation"]) for power in ("squared", "quartic"))
+    found = {"binder_cumulant": jackknife(known.binder_cumulant(squared, quartic, components))}
+    if geometry is not None and max(geometry.shape, default=0) > 1:
+        found["correlation_length"] = jackknife(
+            known.correlation_length(geometry, leave_one_out(groups["structure_factor"]))
+        )
+    return found

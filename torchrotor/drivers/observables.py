@@ -1,0 +1,79 @@
+"""Observables that depend on the configuration alone. Each maps rotors (batch, sites, d + 1) to (batch, ...)."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrotor.problem.geometry import Geometry
+from torchrotor.problem.graph import edge_ends
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+Observable = Callable[[Tensor], Tensor]
+Array = NDArray[np.float64]
+
+
+def standard_observables(hamiltonian: RotorHamiltonian) -> dict[str, Observable]:
+    """Those that this model and its lattice allow."""
+    geometry = hamiltonian.graph.geometry
+    found: dict[str, Observable] = {"potential_energy": hamiltonian.potential_energy}
+    found["bond_cosines"] = partial(bond_cosines, hamiltonian.edges)
+    if hamiltonian.graph.num_edges:
+        found["bond_cosine"] = lambda x: bond_cosines(hamiltonian.edges, x).mean(1)
+    found["squared_magnetisation"] = squared_magnetisation
+    found["quartic_magnetisation"] = lambda x: squared_magnetisation(x).square()
+    if geometry is not None and geometry.shape:
+        found["structure_factor"] = partial(structure_factor, geometry)
+    if geometry is not None and len(geometry.faces) and hamiltonian.manifold.dim == 1:
+        found["vortex_density"] = partial(vortex_density, torch.as_tensor(geometry.faces, device=hamiltonian.h.device))
+    return found
+
+
+def bond_cosines(edges: Tensor, x: Tensor) -> Tensor:
+    first, second = edge_ends(x, edges)
+    return (first * second).sum(1).T
+
+
+def squared_magnetisation(x: Tensor) -> Tensor:
+    """m² = ‖Σ x_i / n‖²."""
+    return x.mean(1).square().sum(-1)
+
+
+def structure_factor(geometry: Geometry, x: Tensor) -> Tensor:
+    """S(k) = ‖Σ_j exp(-ik·r_j) x_j‖² / n on the lattice's wavevectors, (batch, *shape)."""
+    cells = x.mT.unflatten(-1, (*geometry.shape, -1))
+    offsets = geometry.positions[: cells.shape[-1]]
+    phases = torch.as_tensor(np.exp(-1j * geometry.wavevectors() @ offsets.T), device=x.device)
+    amplitudes = (torch.fft.fftn(cells, dim=tuple(range(2, cells.ndim - 1))) * phases).sum(-1)
+    return (amplitudes.real.square() + amplitudes.imag.square()).sum(1) / x.shape[1]
+
+
+def vortex_density(faces: Tensor, x: Tensor) -> Tensor:
+    """The mean over the plaquettes of |winding number|, with each bond's angle taken in (-π, π]."""
+    angles = torch.atan2(x[..., 1], x[..., 0])[:, faces] / (2 * math.pi)
+    return (angles - angles.roll(1, -1)).round().sum(-1).abs().mean(1)
+
+
+def binder_cumulant(squared: Array, quartic: Array, components: int) -> Array:
+    """U = (N + 2)/2 - N ⟨m⁴⟩ / 2⟨m²⟩² for N components: 0 for a Gaussian m, and 1 in an ordered state."""
+    return (components + 2) / 2 - components * quartic / (2 * squared**2)
+
+
+def correlation_length(geometry: Geometry, factors: Array) -> Array:
+    """ξ = √(S(Q)/S(Q + κ) - 1) / κ̂ from structure factors (..., *shape), in bonds.
+
+    Q is where their mean peaks, ±κ the least steps along the longest sides, and κ̂ the lattice form of ‖κ‖. With two
+    sites in a cell, S does not repeat with the grid, so only the step that stays on the grid is taken.
+    """
+    shape, longest = geometry.shape, max(geometry.shape)
+    peak = np.array(np.unravel_index(factors.reshape(-1, math.prod(shape)).mean(0).argmax(), shape))
+    signs = (1, -1) if len(geometry.positions) == math.prod(shape) else (1,)
+    axes = [axis for axis, side in enumerate(shape) if side == longest]
+    steps = [sign * np.eye(len(shape), dtype=int)[axis] for axis in axes for sign in signs]
+    beside = np.mean([factors[..., *((peak + step) % shape)] for step in steps], axis=0)
+    step = 2 * math.sin(math.pi / longest) * np.linalg.norm(np.linalg.inv(geometry.cell)[:, axes[0]])
+    return np.sqrt(np.maximum(factors[..., *peak] / beside - 1, 0)) / step

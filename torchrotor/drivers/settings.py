@@ -1,0 +1,54 @@
+"""The optimiser's settings, with defaults that follow the problem and the ansatz."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
+
+from torchrotor import defaults
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.checks import require_positive
+from torchrotor.drivers.state import VariationalState
+from torchrotor.optim.linear import Space
+from torchrotor.optim.sr import SR, Precision
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+
+@dataclass(frozen=True)
+class SRSettings:
+    """The arguments of `SR`, and the schedule of its learning rate.
+
+    Args:
+        lr, diag_shift, momentum, damping: With None, the RBM and Jastrow states get one set of defaults and all
+            other ansätze another. That of lr follows the Hamiltonian's energy scale.
+        decay_steps: The rate at step t is lr / (1 + t / decay_steps). None keeps it constant, as in the paper.
+        scheduler: Replaces that decay by any torch scheduler, built from the optimiser. It is stepped after
+            every training step.
+    """
+
+    lr: float | None = None
+    diag_shift: float | None = None
+    momentum: float | None = None
+    max_step: float | None = defaults.MAX_STEP
+    space: Space = "auto"
+    precision: Precision = "auto"
+    fused: bool = True
+    decay_steps: float | None = defaults.DECAY_STEPS
+    scheduler: Callable[[SR], LRScheduler] | None = None
+    damping: float | None = None
+
+    def tuned(self, hamiltonian: RotorHamiltonian, ansatz: Ansatz) -> dict[str, Any]:
+        """The four settings whose defaults vary, as they will be used."""
+        family = dict(defaults.NETWORK_SR if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_SR)
+        family["lr"] /= hamiltonian.energy_scale()
+        return family | {name: getattr(self, name) for name in family if getattr(self, name) is not None}
+
+    def build(self, state: VariationalState) -> tuple[SR, LRScheduler]:
+        """The optimiser of this state's parameters, and its scheduler."""
+        others = {name: getattr(self, name) for name in ("max_step", "space", "precision", "fused")}
+        optimizer = SR(state.ansatz.parameters(), **self.tuned(state.hamiltonian, state.ansatz), **others)
+        if self.scheduler is not None:
+            return optimizer, self.scheduler(optimizer)
+        slope = 0.0 if self.decay_steps is None else 1 / require_positive("decay_steps", self.decay_steps)
+        return optimizer, LambdaLR(optimizer, lambda step: 1 / (1 + slope * step))
