@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONFIG ?= configs/chain7.yaml
-BENCHMARKS ?= training deep exact
+BENCHMARKS ?= training deep physics exact
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 

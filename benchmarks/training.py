@@ -70,10 +70,7 @@ def netket(report):
         hamiltonian, rbm = chain(sites, hidden)
         options = {key: settings.tuned(hamiltonian, rbm)[key] for key in ("lr", "diag_shift", "momentum")}
         with contextlib.redirect_stdout(io.StringIO()):
-            drivers = [
-                netket_rbm.vmc_driver(hamiltonian, rbm, sampler, moves, **options)
-                for moves in (1, sites)
-            ]
+            drivers = [netket_rbm.vmc_driver(hamiltonian, rbm, sampler, moves, **options) for moves in (1, sites)]
             rounds = [
                 [our_step_ms(*chain(sites, hidden), sampler, steps), *map(netket_rbm.step_ms, drivers)]
                 for _ in range(ROUNDS)

@@ -102,3 +102,34 @@ def run_python(*words, cwd=ROOT, env=None, timeout=240):
     command = [sys.executable, *map(str, words)]
     environment = os.environ | (env or {})
     return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout)
+
+
+# Square 2×2 by exact diagonalisation: the ground state at h = 5 evolves under h = 8. The times are 0, 0.1, …, 1.
+QUENCH = {
+    "bond_cosine": [
+        0.436852,
+        0.389364,
+        0.295945,
+        0.207167,
+        0.155511,
+        0.153306,
+        0.181611,
+        0.233684,
+        0.304278,
+        0.371468,
+        0.418561,
+    ],
+    "return_probability": [
+        1.0,
+        0.975141,
+        0.919499,
+        0.858870,
+        0.816050,
+        0.806544,
+        0.826657,
+        0.869951,
+        0.925334,
+        0.971753,
+        0.994455,
+    ],
+}

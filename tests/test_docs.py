@@ -5,6 +5,7 @@ import re
 import pytest
 
 from tests.support import ROOT
+from torchrotor import defaults
 from torchrotor.app import schema
 from torchrotor.app.config import load_config
 
@@ -23,10 +24,13 @@ def snippets(language):
 EXAMPLES = [pytest.param(path.read_text(encoding="utf-8"), id=path.name) for path in sorted(ROOT.glob("examples/*.py"))]
 
 
+@pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
 @pytest.mark.parametrize("code", [*snippets("python"), *EXAMPLES])
 def test_python_runs_in_short_form(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(re.sub(r"max_steps=\d+", "max_steps=10", code), {"__name__": "__main__"})
+    for name, value in {"FINAL_SAMPLES": 2, "FINAL_DRAWS": 8, "SITE_SAMPLES": 2, "FEWEST_POINT_SAMPLES": 2000}.items():
+        monkeypatch.setattr(defaults, name, value)
+    exec(re.sub(r"(max_steps|max_blocks)=\d+", r"\1=10", code), {"__name__": "__main__"})
     assert bool(re.search(r"\d\.\d", capsys.readouterr().out)) == ("print(" in code)
 
 

@@ -15,13 +15,16 @@ _HOMES = {
     "torchrotor.drivers.diffusion.run": ("dmc",),
     "torchrotor.drivers.stopping": ("StopWhenConverged",),
     "torchrotor.drivers.measurement": ("Measured", "Measurements", "measure"),
+    "torchrotor.drivers.evolution.run": ("evolve",),
+    "torchrotor.problem.drive": ("Drive",),
+    "torchrotor.trajectory": ("EvolutionStopped", "Trajectory"),
     "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
     "torchrotor.drivers.training": ("train",),
     "torchrotor.drivers.vmc": ("VMC",),
     "torchrotor.drivers.settings": ("SRSettings",),
     "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
-    "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "solve"),
+    "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
     "torchrotor.optim": ("SR",),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": (
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
     from torchrotor.app.states import load_state
     from torchrotor.drivers.diffusion.extrapolation import DMCResult
     from torchrotor.drivers.diffusion.run import dmc
+    from torchrotor.drivers.evolution.run import evolve
     from torchrotor.drivers.measurement import Measured, Measurements, measure
     from torchrotor.drivers.overlap import fidelity
     from torchrotor.drivers.settings import SRSettings
@@ -49,9 +53,10 @@ if TYPE_CHECKING:
     from torchrotor.drivers.training import train
     from torchrotor.drivers.vmc import VMC
     from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
-    from torchrotor.exact import FourierState, NotConverged, Solution, solve
+    from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, solve
     from torchrotor.optim import SR
     from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice, sigma_model
+    from torchrotor.problem.drive import Drive
     from torchrotor.sampling import (
         Estimate,
         HamiltonianRule,
@@ -60,6 +65,7 @@ if TYPE_CHECKING:
         SingleRotorRule,
         estimate,
     )
+    from torchrotor.trajectory import EvolutionStopped, Trajectory
 
 
 def __getattr__(name: str) -> Any:

@@ -38,6 +38,15 @@ RELATIVE_TIME_STEP = 0.1  # the shortest time step × the energy scale
 DMC_BLOCKS = 2000  # these two hold unless a limit is given
 DMC_SECONDS = 120.0
 
+# Time evolution
+EVOLVE_SAMPLES = 2048  # for a step of up to 8 rotors; twice as many beyond
+SITE_SAMPLES = 400_000  # samples × rotors for a point, which measures a mean over the bonds to about 0.002
+FEWEST_POINT_SAMPLES = 25_600
+EVOLVE_SHIFT = 1e-4
+STEP_TOL = 1e-3  # this and the next are distances between states, over the root of the number of rotors
+PROJECTION_LIMIT = 0.25
+EVOLVE_TOL = 1e-6  # of the exact method
+
 # Exact solvers
 TOL = 1e-8  # absolute, in energy
 PAPER_TOL = 1e-15

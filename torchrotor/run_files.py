@@ -9,5 +9,23 @@ STATE = "state"
 WALK = "walk.ckpt"
 SWEEP = "sweep.csv"
 POINTS = "points"
+EVOLUTION = "evolution.ckpt"
+GROUND = "ground"
+PROGRESS = "progress"
+SAMPLES = "samples"
 
-ALL = (CONFIG, RESULT, CHECKPOINT, METRICS, TENSORBOARD, STATE, WALK, SWEEP, POINTS)
+ALL = (
+    CONFIG,
+    RESULT,
+    CHECKPOINT,
+    METRICS,
+    TENSORBOARD,
+    STATE,
+    WALK,
+    SWEEP,
+    POINTS,
+    EVOLUTION,
+    GROUND,
+    PROGRESS,
+    SAMPLES,
+)

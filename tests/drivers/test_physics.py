@@ -99,3 +99,17 @@ def test_the_energy_is_measured_anew_after_the_parameters_change():
     assert state.energy is first
     state.ansatz.weight.data.zero_()
     assert abs(state.energy.mean - 4) < 4 * state.energy.error
+
+
+@pytest.mark.parametrize(
+    ("sites", "model", "exact"), [(3, {"manifold": "S2"}, 3.735222401471), (2, {"potential": "geodesic"}, 2.09259008)]
+)
+def test_the_default_ansatz_on_the_sphere_and_with_another_potential(sites, model, exact):
+    hamiltonian = RotorHamiltonian(lattice.chain(sites), 5, 1, **model)
+    assert_near_ground_state(train(hamiltonian, sampler=MetropolisSampler(500), max_steps=120).energy, exact, 1e-4)
+
+
+def test_the_rbm_on_the_sphere():
+    hamiltonian = RotorHamiltonian(lattice.chain(3), 5, 1, manifold="S2")
+    state = train(hamiltonian, RotorRBM(3, manifold="S2", seed=0), max_steps=200)
+    assert_near_ground_state(state.energy, 3.735222401471, 1e-4)

@@ -5,6 +5,17 @@ from torchrotor.ansatz.jastrow import Jastrow, jastrow_chain_energy
 from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.ansatz.product import Product
 from torchrotor.ansatz.rbm import RotorRBM
+from torchrotor.ansatz.split import SplitComplex
 from torchrotor.ansatz.wrapper import as_ansatz
 
-__all__ = ["Ansatz", "Derivatives", "Jastrow", "Product", "RotorNet", "RotorRBM", "as_ansatz", "jastrow_chain_energy"]
+__all__ = [
+    "Ansatz",
+    "Derivatives",
+    "Jastrow",
+    "Product",
+    "RotorNet",
+    "RotorRBM",
+    "SplitComplex",
+    "as_ansatz",
+    "jastrow_chain_energy",
+]

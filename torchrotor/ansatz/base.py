@@ -1,5 +1,6 @@
 """What the sampler, the optimiser and the drivers ask of a wavefunction."""
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -32,6 +33,14 @@ class LocalValues(NamedTuple):
     """(Hψ)/ψ."""
 
 
+def values_from(
+    hamiltonian: RotorHamiltonian, x: Tensor, log_psi: Tensor, gradient: Tensor, laplacian: Tensor
+) -> LocalValues:
+    return LocalValues(
+        log_psi, gradient, hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
+    )
+
+
 # The methods that have closed forms.
 _SHORTCUTS = (
     "value_and_gradient",
@@ -41,6 +50,7 @@ _SHORTCUTS = (
     "jacobian",
     "boltzmann_form",
     "fused_network",
+    "is_holomorphic",
 )
 
 
@@ -64,6 +74,8 @@ class Ansatz(nn.Module):
         form = self.boltzmann_form()
         if form is not None and form.runs_fused(x):
             return fused_energy.local_values(form, None, x)[:2]
+        if self.is_complex:
+            return self(x), self.derivatives(x, x.new_zeros(x.shape[1])).gradient
         return autodiff.value_and_gradient(self, x)
 
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
@@ -86,6 +98,8 @@ class Ansatz(nn.Module):
         form = self.boltzmann_form()
         if form is not None and form.runs_fused(x):
             return LocalValues(*fused_energy.local_values(form, hamiltonian, x))
+        if type(self).local_energy is Ansatz.local_energy:
+            return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
         return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -99,6 +113,30 @@ class Ansatz(nn.Module):
     def fused_network(self, x: Tensor) -> Network | None:
         """log ψ for the deep ansatz's CPU kernels, or None if they cannot serve it at the configurations x."""
         return None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether log ψ is complex."""
+        return self.is_holomorphic() and any(parameter.is_complex() for parameter in self.parameters())
+
+    def is_holomorphic(self) -> bool:
+        """Whether `forward`, `derivatives` and `jacobian` hold as they are for complex parameters."""
+        return False
+
+    def to_complex(self) -> "Ansatz":
+        """A copy with complex parameters and the same amplitudes. It is holomorphic where the ansatz allows that."""
+        from torchrotor.ansatz.split import SplitComplex  # itself an Ansatz
+
+        if not (self.is_complex or self.is_holomorphic()):
+            return SplitComplex(self)
+        twin = copy.deepcopy(self)
+        for parameter in twin.parameters() if not self.is_complex else ():
+            parameter.data, parameter.grad = parameter.data.to(parameter.dtype.to_complex()), None
+        return twin
+
+    def independent_parts(self) -> list[tuple["Ansatz", complex]]:
+        """Parts f_p with factors c_p, such that log ψ = Σ f_p / c_p, and no part can do another's changes of it."""
+        return [(self, 1)]
 
     def start_from(self, other: nn.Module) -> Self:
         """Take over the weights of a trained ansatz of the same kind and size, and return self."""

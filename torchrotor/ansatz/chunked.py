@@ -25,6 +25,10 @@ class Chunked(Ansatz):
         super().__init__()
         self.ansatz, self.size = ansatz, size
 
+    @property
+    def is_complex(self) -> bool:
+        return self.ansatz.is_complex
+
     def forward(self, x: Tensor) -> Tensor:
         return self._joined(lambda part: (self.ansatz(part),), x)[0]
 

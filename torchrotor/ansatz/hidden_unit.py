@@ -19,6 +19,8 @@ from numpy.polynomial import chebyshev
 from scipy.special import ive
 from torch import Tensor
 
+from torchrotor.ansatz import complex_unit
+
 # Below this s the Taylor series takes over from torch's Bessel functions, whose derivatives with respect
 # to s lose digits as 1/s. The first term that the series omits is 1e-22 there.
 _SERIES_BELOW = 0.04
@@ -33,6 +35,8 @@ def log_area(components: int) -> float:
 
 def log_unit(s: Tensor, components: int = 2) -> Tensor:
     """u(s), which autograd can differentiate twice for every s ≥ 0."""
+    if s.is_complex():
+        return complex_unit.log_unit(s, components)
     if components != 2:
         return log_unit_value(s, components)
     small = s < _SERIES_BELOW
@@ -69,6 +73,8 @@ def _damped(q: Tensor, components: int) -> Tensor:
 
 def response(s: Tensor, components: int = 2) -> Tensor:
     """φ(s) = 2 du/ds, so that ∇_y u = φ y. It falls from 1/D at s = 0 to 1/r."""
+    if s.is_complex():
+        return complex_unit.response(s, components)
     if components == 2:
         r = s.clamp(min=1e-30).sqrt()
         return torch.special.i1e(r) / (r * torch.special.i0e(r))
@@ -82,6 +88,8 @@ def curvature(s: Tensor, phi: Tensor, components: int = 2) -> Tensor:
 
     The numerator cancels as s → 0, but χ only ever multiplies y yᵀ, which keeps the error at rounding level.
     """
+    if s.is_complex():
+        return complex_unit.curvature(s, phi, components)
     return (1 - components * phi - s * phi * phi) / s.clamp(min=1e-30)
 
 

@@ -53,10 +53,15 @@ class Jastrow(Ansatz):
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         first, second = self._ends(x)
-        rows = (first * second).sum(1).to(dtype)
+        rows = (first * second).sum(1).to(dtype.to_complex() if self.is_complex else dtype)
         return (rows if self.weight.requires_grad else rows[:0]).T
 
-    def boltzmann_form(self) -> BoltzmannForm:
+    def is_holomorphic(self) -> bool:
+        return True
+
+    def boltzmann_form(self) -> BoltzmannForm | None:
+        if self.is_complex:
+            return None
         couplings, n = self.weight.detach(), self.graph.num_sites
         return BoltzmannForm(
             weight=couplings.new_empty(0, n),

@@ -41,6 +41,11 @@ class Product(Ansatz):
         forms = [form for factor in self._factors() if (form := factor.boltzmann_form()) is not None]
         return BoltzmannForm.product(forms) if len(forms) == len(self.factors) else None
 
+    def is_holomorphic(self) -> bool:
+        factors = self._factors()
+        shared = sum(len(list(factor.parameters())) for factor in factors) != len(list(self.parameters()))
+        return not shared and all(factor.is_holomorphic() for factor in factors)
+
     def start_from(self, other: nn.Module) -> Self:
         if not isinstance(other, Product) or len(other.factors) != len(self.factors):
             return super().start_from(other)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrotor.ansatz import hidden_unit
+from torchrotor.ansatz import complex_unit, hidden_unit
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import jacobian as fused_jacobian
@@ -71,6 +71,16 @@ class RotorRBM(Ansatz):
         return units + (x * self.visible_bias).sum((1, 2)) + self.num_hidden * hidden_unit.log_area(x.shape[2])
 
     @torch.no_grad()
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        form = self.boltzmann_form()
+        if form is not None and form.runs_fused(x):
+            return super().value_and_gradient(x)
+        x = self._conform(x)
+        y = self._fields(x)
+        slope = ((hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y) @ self.weight).mT
+        return self(x), self.manifold.project(x, slope + self.visible_bias)
+
+    @torch.no_grad()
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         """In O(nm) a sample. With φ and χ as in `hidden_unit`, and G_j = c_j + Σ_k a_kj φ_k y_k:
 
@@ -95,14 +105,19 @@ class RotorRBM(Ansatz):
         x = self._conform(x)
         wanted = tuple(value.requires_grad for value in (self.weight, self.hidden_bias, self.visible_bias))
         form = self.boltzmann_form()
-        if form.runs_fused(x):
+        if form is not None and form.runs_fused(x):
             return fused_jacobian.jacobian(form, x, wanted, dtype)
         y = self._fields(x)
         pull = (hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y).mT
         blocks = [block.flatten(1) for block, keep in zip((pull @ x.mT, pull, x), wanted, strict=True) if keep]
-        return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(dtype)
+        return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(self._like_weights(dtype))
 
-    def boltzmann_form(self) -> BoltzmannForm:
+    def is_holomorphic(self) -> bool:
+        return self.manifold.dim < complex_unit.MAX_COMPONENTS
+
+    def boltzmann_form(self) -> BoltzmannForm | None:
+        if self.is_complex:
+            return None
         weight = self.weight.detach()
         return BoltzmannForm(
             weight,
@@ -116,6 +131,9 @@ class RotorRBM(Ansatz):
     def extra_repr(self) -> str:
         bias = isinstance(self.hidden_bias, nn.Parameter)
         return f"num_sites={self.num_sites}, num_hidden={self.num_hidden}, manifold={self.manifold}, bias={bias}"
+
+    def _like_weights(self, dtype: torch.dtype) -> torch.dtype:
+        return dtype.to_complex() if self.is_complex else dtype
 
     def _fields(self, x: Tensor) -> Tensor:
         """y, as (batch, d + 1, hidden)."""

@@ -32,7 +32,7 @@ def as_ansatz(module: nn.Module) -> Ansatz:
 
 @torch.no_grad()
 def check_wavefunction(ansatz: Ansatz, x: Tensor) -> None:
-    """Raise an InputError unless `ansatz` gives one real, finite, repeatable log ψ for each row of x."""
+    """Raise an InputError unless `ansatz` gives one finite, repeatable log ψ for each row of x."""
     try:
         log_psi = ansatz(x)
     except (RuntimeError, IndexError) as error:
@@ -43,7 +43,7 @@ def check_wavefunction(ansatz: Ansatz, x: Tensor) -> None:
     if not isinstance(log_psi, Tensor) or log_psi.shape != (len(x),):
         found = tuple(log_psi.shape) if isinstance(log_psi, Tensor) else type(log_psi).__name__
         raise InputError(f"The ansatz must return log ψ with shape (batch,) = ({len(x)},), not {found}.")
-    if not log_psi.is_floating_point():
+    if not (log_psi.is_floating_point() or ansatz.is_complex):
         raise InputError(f"The ansatz returns {log_psi.dtype}. The ground state is positive: return a real log ψ.")
     if not log_psi.isfinite().all():
         raise InputError("The ansatz returns NaN or infinity. It must return a finite log ψ, not ψ itself.")

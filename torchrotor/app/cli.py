@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from torchrotor import __version__
+from torchrotor.app import cnqs, user_code
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.parallel.environment import one_of_several_ranks
 
@@ -29,7 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         words, overrides = _split_overrides(sys.argv[1:] if argv is None else argv)
         arguments = _parser().parse_args(words)
-        with warnings.catch_warnings():
+        with (
+            warnings.catch_warnings(),
+            _naming_the_file(arguments, overrides),
+            user_code.named_ansatz(arguments.ansatz),
+        ):
             warnings.showwarning = _show_warning
             arguments.run(arguments, overrides)
     except InputError as error:
@@ -37,7 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ComputationError as error:
         return _fail(str(error), 1)
     except OSError as error:
-        return _fail(f"{error.strerror or error}: {error.filename or 'while writing the run folder'}.", 1)
+        return _fail(
+            f"{error.strerror or error}: {error.filename or 'the run folder'}. What was saved before is whole.", 1
+        )
     except KeyboardInterrupt as error:
         return _fail(f"Interrupted. {error}".strip(), 130)
     return 0
@@ -57,11 +65,18 @@ def _train(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
 
 
 def _solve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
-    read = _config_reader(arguments, overrides)
+    from torchrotor.app import runs
+
+    overrides = cnqs.take_solver_flags(arguments) | overrides
+    if _resumes(arguments, arguments.config, "Give a config file, as in `torchrotor solve configs/chain7.yaml`"):
+        read = _early(lambda: runs.config_of_run(arguments.resume, overrides, "solve", resume=True))
+    else:
+        read = _config_reader(arguments, overrides)
     with _without_collector():
         from torchrotor.app.solving import run_solve
 
-    run_solve(read, _new_folder(arguments, arguments.config.stem), arguments.compare, progress=not arguments.quiet)
+    folder = arguments.resume or _new_folder(arguments, arguments.config.stem)
+    run_solve(read, folder, arguments.compare, arguments.ground_state_file_name, progress=not arguments.quiet)
 
 
 def _dmc(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
@@ -99,6 +114,14 @@ def _sweep(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
         from torchrotor.app.sweeping import run_sweep
 
     run_sweep(config, folder, arguments.observable, progress=not arguments.quiet)
+
+
+def _evolve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    config, folder = _new_or_resumed(arguments, overrides, "evolve", "configs/quench2x2.yaml")
+    with _without_collector():
+        from torchrotor.app.evolving import run_evolve
+
+    run_evolve(config, folder, arguments.observable, progress=not arguments.quiet)
 
 
 def _plot(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
@@ -163,6 +186,21 @@ def _require_one_process(command: str) -> None:
 
 
 @contextmanager
+def _naming_the_file(arguments: argparse.Namespace, overrides: dict[str, str]) -> Iterator[None]:
+    """A value that only the library can refuse comes back with its key alone. Add where it was given."""
+    try:
+        yield
+    except InputError as error:
+        key, config = (
+            re.match(r"(hamiltonian|ansatz|trainer|sweep|evolve)(\.\w+)*(?=[:[])", str(error)),
+            vars(arguments).get("config"),
+        )
+        if key is None or config is None:
+            raise
+        raise InputError(f"{'command line' if key[0] in overrides else config}: {error}") from None
+
+
+@contextmanager
 def _without_collector() -> Iterator[None]:
     """Keep the garbage collector off the million lasting objects that importing torch and Lightning makes."""
     gc.disable()
@@ -188,6 +226,7 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(run=run)
         command.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: a new one in logs/)")
         command.add_argument("--overwrite", action="store_true", help="replace the run that --out holds")
+        command.add_argument("--ansatz", metavar="FILE:CLASS", help="your own class, for `ansatz: {kind: custom}`")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         return command
 
@@ -195,7 +234,9 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a YAML or JSON file")
     train.add_argument("--resume", type=Path, metavar="RUN_DIR", help="go on from this run's checkpoint")
     solve = add("solve", "Find reference energies without sampling, also under torchrun or mpiexec.", _solve)
-    solve.add_argument("config", type=Path, metavar="CONFIG", help="a YAML or JSON file")
+    solve.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a YAML or JSON file")
+    solve.add_argument("--resume", type=Path, metavar="RUN_DIR", help="go on with the solve in this folder")
+    cnqs.add_solver_flags(solve)
     solve.add_argument("--compare", type=Path, metavar="RUN_DIR", help="also report the fidelity with this trained run")
     dmc = add("dmc", "Find the exact energy by diffusion Monte Carlo, guided by a trained state.", _dmc)
     dmc.add_argument("run_dir", type=Path, nargs="?", metavar="RUN_DIR", help="a folder that train wrote")
@@ -205,14 +246,17 @@ def _parser() -> argparse.ArgumentParser:
     sweep = add("sweep", "Train and measure at each value of one config key, for several sizes.", _sweep)
     sweep.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a file with a `sweep` section")
     sweep.add_argument("--resume", type=Path, metavar="SWEEP_DIR", help="go on with the sweep in this folder")
-    for command in (measure, sweep):
+    evolve = add("evolve", "Evolve the ground state in time under other weights.", _evolve)
+    evolve.add_argument("config", type=Path, nargs="?", metavar="CONFIG", help="a file with an `evolve` section")
+    evolve.add_argument("--resume", type=Path, metavar="RUN_DIR", help="go on with the evolution in this folder")
+    for command in (measure, sweep, evolve):
         command.add_argument(
             "--observable", action="append", default=[], metavar="FILE:FUNCTION", help="also measure this function"
         )
     plot = commands.add_parser(
         "plot", help="Draw what a run folder holds.", description="Draw what a run folder holds."
     )
-    plot.set_defaults(run=_plot)
+    plot.set_defaults(run=_plot, ansatz=None)
     plot.add_argument("run_dir", type=Path, metavar="RUN_DIR", help="a folder that any command wrote")
     plot.add_argument("--out", type=Path, metavar="DIR", help="where the figures go (default: that folder)")
     return parser

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
-from torchrotor.app import reading
+from torchrotor.app import cnqs_run, reading
 from torchrotor.app.messages import explain
 from torchrotor.app.schema import Config, ansatz_kind
 from torchrotor.errors import InputError
@@ -15,12 +14,62 @@ from torchrotor.errors import InputError
 
 def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
     """Read a config. `overrides` maps dotted keys to values in YAML, and wins over the file."""
-    tree = reading.parse(reading.read_text(path), str(path))
-    tree = {} if tree is None else tree
-    if not isinstance(tree, dict):
-        raise InputError(f"{path} must hold sections, such as `hamiltonian: {{lattice: {{kind: chain, size: 4}}}}`.")
+    tree = _read_mapping(path)
     values = {key: reading.parse(text, f"--{key}") for key, text in (overrides or {}).items()}
+    if "hamiltonian" not in tree and tree.keys() & {"num_rotor", "edges", "lattice"}:
+        tree = {"hamiltonian": tree}  # a file of the Hamiltonian alone, as cnqs has
+    if isinstance(name := tree.get("hamiltonian"), str):
+        tree["hamiltonian"] = _hamiltonian_file(reading.locate(name, path, "hamiltonian"))
+    if isinstance(section := tree.get("hamiltonian"), dict):
+        given = {key.removeprefix("hamiltonian."): value for key, value in values.items()}
+        if "lattice" not in section or "edges" in given:
+            section = section | {key: given[key] for key in ("edges", "num_rotor") if key in given}
+            tree["hamiltonian"] = _with_edges(section, Path("command line") if "edges" in given else path)
+            values.pop("hamiltonian.edges", None)
+    if tree.keys() & cnqs_run.SECTIONS:
+        rest = {key: value for key, value in tree.items() if key not in cnqs_run.SECTIONS}
+        num_sites = _count_sites(_validated(rest, values, str(path), "command line"))
+        for section, keys in cnqs_run.translate(tree, num_sites, str(path)).items():
+            rest[section] = keys | (rest.get(section) or {})
+        tree = rest
     return _validated(tree, values, str(path), "command line")
+
+
+def _read_mapping(path: Path) -> dict[str, Any]:
+    tree = reading.parse(reading.read_text(path), str(path))
+    if not isinstance(tree, dict | None):
+        raise InputError(f"{path} must hold sections, such as `hamiltonian: {{lattice: {{kind: chain, size: 4}}}}`.")
+    return tree or {}
+
+
+def _hamiltonian_file(path: Path) -> dict[str, Any]:
+    """It is checked here, so that a mistake in it is reported with its own name."""
+    from torchrotor.app.problem import blame, build_hamiltonian
+
+    tree = _read_mapping(path)
+    section = tree.get("hamiltonian", tree)
+    section = _with_edges(section, path) if isinstance(section, dict) else section
+    checked = _validated({"hamiltonian": section}, {}, str(path), str(path))
+    with blame(str(path)):
+        build_hamiltonian(checked.hamiltonian)
+    return dict(section)
+
+
+def _with_edges(section: dict[str, Any], config: Path) -> dict[str, Any]:
+    """With the edges of the file that it names, so that a run folder never depends on that file."""
+    if not isinstance(name := section.get("edges"), str):
+        return section
+    from torchrotor.app.edge_list import read_edges
+
+    count = section.get("num_rotor")
+    known = int(count) if isinstance(count, int | float) and 1 <= count < 2**62 else None
+    return section | {"edges": read_edges(reading.locate(name, config, "hamiltonian.edges"), known)}
+
+
+def _count_sites(config: Config) -> int:
+    from torchrotor.app.problem import build_hamiltonian
+
+    return build_hamiltonian(config.hamiltonian).num_sites
 
 
 def changed(config: Config, values: Mapping[str, Any], source: str) -> Config:
@@ -43,7 +92,7 @@ def _validated(tree: dict[str, Any], values: Mapping[str, Any], file: str, sourc
 
 def dump_config(config: Config) -> str:
     """YAML that reads back as an equal config."""
-    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, default_flow_style=None, width=100)
+    return reading.dump(config.model_dump(mode="json"))
 
 
 def _with(tree: Any, path: list[str], value: Any, key: str) -> Any:

@@ -1,6 +1,5 @@
 """The `measure` command."""
 
-import runpy
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,10 +9,10 @@ import numpy as np
 
 from torchrotor.app import runs, schema
 from torchrotor.app.states import load_on_device
+from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.measurement import measure
 from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError
 from torchrotor.simd.launch import announcing_compilation
 
 
@@ -45,19 +44,3 @@ def measured(
         result["wavevectors"] = geometry.wavevectors().tolist()
     result |= runs.energy_keys(found.energy) | {"warning": found.warning, "seconds": time.perf_counter() - started}
     return result, str(found)
-
-
-def load_observables(names: Sequence[str]) -> dict[str, Observable]:
-    """The functions that `--observable FILE:FUNCTION` names. Only the command line can name code, never a config."""
-    functions = {}
-    for name in names:
-        file, _, function = name.rpartition(":")
-        if not Path(file).is_file():
-            raise InputError(f"--observable {name}: give a Python file and a function in it, as in mine.py:chirality.")
-        try:
-            functions[function] = runpy.run_path(file).get(function)
-        except Exception as error:
-            raise InputError(f"--observable: {file} raised {type(error).__name__}: {error}") from error
-        if not callable(functions[function]):
-            raise InputError(f"--observable: {file} defines no function {function}.")
-    return functions

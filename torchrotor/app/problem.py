@@ -1,16 +1,15 @@
 """The `hamiltonian` section of a config as a RotorHamiltonian."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torchrotor.app import schema
+from torchrotor.app.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
 from torchrotor.errors import InputError
 from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
 from torchrotor.problem.hamiltonian import Weights, edge_weights, vertex_weights
-
-MAX_ROTORS = 1_000_000
-MAX_COMPLETE_ROTORS = 4_000  # 8 million edges
 
 # Each kind's builder, and how many side lengths it takes.
 _GRIDS: dict[str, tuple[Callable[..., Graph], int]] = {
@@ -66,7 +65,7 @@ def _lattice(section: schema.Lattice) -> Graph:
             raise InputError(
                 f"A {section.kind} lattice has {dimension} side lengths, not {len(sides)}. Give {[4] * dimension}, say."
             )
-        _limit(math.prod(sides), MAX_ROTORS)
+        _limit(math.prod(sides) * (2 if section.kind == "honeycomb" else 1), MAX_ROTORS)
         if section.tiling is not None:
             return lattice.hyperbolic(*section.tiling, layers=sides[0])
         if section.kind not in _GRIDS:  # a complete graph has no boundary
@@ -78,6 +77,12 @@ def _lattice(section: schema.Lattice) -> Graph:
 def _explicit_graph(section: schema.Hamiltonian) -> Graph:
     pairs = [(edge.j, edge.k) for edge in section.edges or ()]
     num_sites = section.num_rotor or max(0, *map(max, pairs)) + 1
+    if section.num_rotor is None and min(map(min, pairs)) == 1:
+        warnings.warn(
+            "hamiltonian.edges: site 0 has no edge, and is taken as a free rotor. If the list is 1-based, subtract 1 "
+            "from every site. Giving num_rotor silences this.",
+            stacklevel=2,
+        )
     with blame("hamiltonian.num_rotor"):
         _limit(num_sites, MAX_ROTORS)
     with blame("hamiltonian.edges"):

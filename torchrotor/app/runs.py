@@ -22,7 +22,14 @@ if TYPE_CHECKING:
     from torchrotor.sampling import Estimate
 
 RESULT_FORMAT_VERSION = 1
-_FIXED_ON_RESUME = ("seed", "fused", "start_from", "time_step", "num_walkers", "key", "values", "sizes")
+# What a resumed run may change in its command's section: its limits, and how it is run or recorded.
+_FREE_ON_RESUME = {
+    "train": "max_steps max_seconds patience target_error final_samples reference_energy log_every checkpoint_every",
+    "solve": "tol max_iterations max_cg_iterations max_seconds max_memory_gb save_state",
+    "dmc": "max_blocks max_seconds target_error",
+    "evolve": "max_projection_error step_tol diag_shift measure_samples tol",
+    "sweep": "",
+}
 
 
 @dataclass(frozen=True)
@@ -84,16 +91,24 @@ class NewFolder:
 
 def config_of_run(folder: Path, overrides: Mapping[str, str], command: str, *, resume: bool = False) -> Config:
     """The run's own config. Only what leaves the saved state valid may change."""
-    section, own = {"train": "trainer"}.get(command, command), ("trainer.device", "trainer.chunk_size")
-    for key in overrides:
-        foreign = not key.startswith(f"{section}.") and key not in own
-        if resume and (foreign or key.partition(".")[2] in _FIXED_ON_RESUME):
-            raise InputError(f"--{key} cannot change in a resumed run. Start a new run to change it.")
-        if foreign:
-            raise InputError(f"--{key} cannot change here: {command} takes --{section}.KEY, --{' and --'.join(own)}.")
+    section = {"train": "trainer", "solve": "solver"}.get(command, command)
+    for key in overrides.keys() - {"trainer.device", "trainer.chunk_size"}:
+        if resume and key not in (free := [f"{section}.{name}" for name in _FREE_ON_RESUME[command].split()]):
+            raise InputError(
+                f"--{key} cannot change in a resumed run, as only {', '.join(free) or 'trainer.device'} can. Start a "
+                "new run to change it."
+            )
+        if not key.startswith(f"{section}."):
+            raise InputError(f"--{key} cannot change here: {command} takes --{section}.KEY and --trainer.device.")
     if not (folder / run_files.CONFIG).is_file():
         raise InputError(f"{folder} is not a run folder: it has no {run_files.CONFIG}.")
     return load_config(folder / run_files.CONFIG, overrides)
+
+
+def new_or_started(folder: Path) -> "NewFolder | Path":
+    """For a run inside another's folder. One that was killed before it had written its config starts anew."""
+    config = folder / run_files.CONFIG
+    return folder if config.exists() and config.stat().st_size else NewFolder(folder, "", overwrite=True)
 
 
 def holds_unfinished(folder: Path, config: Config) -> bool:

@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from torchrotor import defaults
+from torchrotor.app.limits import MAX_EDGES
 
 
 def _no_truth_value(value: Any) -> Any:
@@ -53,13 +54,17 @@ Counts = Annotated[Annotated[Count, Tag("<one>")] | Annotated[list[Count], Tag("
 Flags = Annotated[Annotated[bool, Tag("<one>")] | Annotated[list[bool], Tag("<list>")], _one_or_list]
 
 
-class Section(BaseModel):
+class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @model_validator(mode="before")
     @classmethod
     def _empty_is_default(cls, value: Any) -> Any:
         return {} if value is None else value
+
+
+class Section(Strict):
+    """A part of a config."""
 
 
 class Lattice(Section):
@@ -113,14 +118,14 @@ class Edge(Section):
         return value
 
     @model_serializer
-    def _without_empty_beta(self) -> dict[str, Any]:
-        return {key: value for key, value in self if value is not None}
+    def _as_list(self) -> list[float]:
+        return [self.j, self.k] if self.beta is None else [self.j, self.k, self.beta]
 
 
 class Hamiltonian(Section):
     lattice: Lattice | None = None
     num_rotor: Count | None = None
-    edges: list[Edge] | None = None
+    edges: Annotated[list[Edge], Field(max_length=MAX_EDGES)] | None = None
     edge_weight: Weights = 1.0
     vertex_weight: Weights = 1.0
     manifold: Annotated[str, BeforeValidator(_sphere)] = "S1"
@@ -156,6 +161,13 @@ class Jastrow(Section):
     init_weight: Number = 0.0
 
 
+class Custom(Section):
+    """The config never names the class, so that opening a run folder runs no code of its choosing."""
+
+    kind: Annotated[Literal["custom"], _any_case]
+    options: dict[str, Any] = {}
+
+
 class Product(Section):
     kind: Annotated[Literal["product"], _any_case]
     factors: Annotated[list["Ansatz"], Field(min_length=1)]
@@ -174,7 +186,8 @@ Ansatz = Annotated[
     Annotated[Deep, Tag("<deep>")]
     | Annotated[RBM, Tag("<rbm>")]
     | Annotated[Jastrow, Tag("<jastrow>")]
-    | Annotated[Product, Tag("<product>")],
+    | Annotated[Product, Tag("<product>")]
+    | Annotated[Custom, Tag("<custom>")],
     Discriminator(lambda value: f"<{ansatz_kind(value)}>"),
 ]
 
@@ -216,6 +229,8 @@ class Trainer(Section):
     reference_energy: Number | None = None
     log_every: Count = defaults.LOG_EVERY
     checkpoint_every: Count = defaults.CHECKPOINT_EVERY
+    save_samples: bool = False
+    out: str | None = Field(default=None, exclude=True)  # not stored, so that a stored config can be run again
 
     @field_validator("reference_energy")
     @classmethod
@@ -292,11 +307,35 @@ class DMC(Section):
     seed: Natural = 0
 
 
-class Evolve(Section):
+class Knot(Section):
+    t: Annotated[Number, Field(ge=0)]
     vertex_weight: Weights | None = None
     edge_weight: Weights | None = None
+
+
+class Evolve(Section):
+    method: Annotated[Literal["variational", "exact"], _any_case] = "variational"
+    vertex_weight: Weights | None = None
+    edge_weight: Weights | None = None
+    ramp_time: Positive | None = None
+    schedule: list[Knot] | None = None
     t_end: Positive = 1.0
-    num_points: Count = 11
+    num_points: Annotated[Count, Field(le=100_000)] = 11
+    imaginary_time: bool = False
+    start_from: str | None = None
+    num_samples: Annotated[Integer, Field(ge=2)] | None = None
+    measure_samples: Annotated[Integer, Field(ge=2)] | None = None
+    diag_shift: Positive = defaults.EVOLVE_SHIFT
+    step_tol: Positive = defaults.STEP_TOL
+    max_projection_error: Positive | None = None
+    seed: Natural = 0
+    tol: Positive = defaults.EVOLVE_TOL
+
+    @model_validator(mode="after")
+    def _one_protocol(self) -> "Evolve":
+        if self.ramp_time is not None and self.schedule:
+            raise ValueError("give either `ramp_time` or `schedule`, but not both")
+        return self
 
 
 class Config(Section):

@@ -1,6 +1,8 @@
 """The `solve` command."""
 
+import shutil
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from torchrotor.drivers.overlap import fidelity
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import InputError
 from torchrotor.exact import NotConverged, Solution, solve
+from torchrotor.exact.matrix_market import check_cube_file, write_cube_file
 from torchrotor.exact.solver import default_tol
 from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import Ranks
@@ -20,37 +23,62 @@ from torchrotor.sampling import Estimate
 
 
 def run_solve(
-    read: Callable[[], schema.Config], folder: runs.NewFolder, compare: Path | None, *, progress: bool
+    read: Callable[[], schema.Config],
+    folder: runs.NewFolder | Path,
+    compare: Path | None,
+    cube_file: Path | None,
+    *,
+    progress: bool,
 ) -> None:
     """Solve on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
     ranks = join_ranks()
     with one_voice(ranks, NotConverged):
-        _solve(ranks.from_root(read), folder, compare, ranks, progress)
+        _solve(ranks.from_root(read), folder, compare, cube_file, ranks, progress)
 
 
-def _solve(config: schema.Config, folder: runs.NewFolder, compare: Path | None, ranks: Ranks, progress: bool) -> None:
+def _solve(
+    config: schema.Config,
+    folder: runs.NewFolder | Path,
+    compare: Path | None,
+    cube_file: Path | None,
+    ranks: Ranks,
+    progress: bool,
+) -> None:
     hamiltonian, options = build_hamiltonian(config.hamiltonian), config.solver
     options = options.model_copy(update={"tol": options.tol or default_tol(options.method)})
-    ranks.from_root(folder.check)
+    if not isinstance(folder, Path):
+        ranks.from_root(folder.check)
+    if cube_file is not None:
+        ranks.from_root(lambda: check_cube_file(cube_file, options.max_freq, hamiltonian.num_sites))
     with blame("--compare"):
         trained = None if compare is None else _trained_state(compare, hamiltonian, options)
+
+    def claim() -> Path:
+        """Only when there is something to keep, so that a problem which is refused leaves no trace."""
+        out = folder if isinstance(folder, Path) else folder.claim_or_fresh()
+        runs.write_config(out, config.model_copy(update={"solver": options}))
+        return out
+
+    claimed, resume = cache(lambda: ranks.from_root(claim)), isinstance(folder, Path)
+    settings = options.model_dump(exclude={"save_state"})
     try:
-        solution = solve(
-            hamiltonian, **options.model_dump(exclude={"save_state"}), group=ranks.group, progress=progress
-        )
+        out = claimed() if resume else claimed
+        solution = solve(hamiltonian, **settings, group=ranks.group, out=out, resume=resume, progress=progress)
     except NotConverged as stopped:
         solution = stopped.solution
 
-    out = ranks.from_root(folder.claim_or_fresh)
-    if ranks.rank == 0:
-        runs.write_config(out, config.model_copy(update={"solver": options}))
+    out = claimed()
     overlap = fidelity(trained, solution.state) if trained and solution.state and not solution.failure else None
-    if ranks.rank == 0:
-        _report(solution, overlap, options, ranks, out)
     if solution.state is not None and options.save_state:
         solution.state.save(out / run_files.STATE)
+    if ranks.rank == 0:
+        _report(solution, overlap, options, ranks, out)
+    if solution.state is not None and cube_file is not None and options.max_freq is not None:
+        write_cube_file(cube_file, solution.state, options.max_freq)
     if solution.failure is not None:
         raise NotConverged(solution)
+    if ranks.rank == 0:
+        shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
 
 
 def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.Solver) -> VariationalState:

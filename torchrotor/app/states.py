@@ -1,10 +1,14 @@
 """The `ansatz` and `sampler` sections of a config as objects, and a run folder as a state. It needs no Lightning."""
 
+from collections.abc import Callable
 from pathlib import Path
 
+import torch
+from torch import nn
+
 from torchrotor import run_files
-from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM
-from torchrotor.app import schema
+from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, as_ansatz
+from torchrotor.app import schema, user_code
 from torchrotor.app.config import load_config
 from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
 from torchrotor.devices import resolve_device
@@ -16,10 +20,14 @@ from torchrotor.sampling import HamiltonianRule, LangevinRule, MetropolisSampler
 RULES: dict[str, type] = {"single_rotor": SingleRotorRule, "mala": LangevinRule, "hmc": HamiltonianRule}
 
 
-def load_state(folder: str | Path) -> VariationalState:
-    """The state that `torchrotor train` left in a run folder, with its chains, on the CPU."""
+def load_state(folder: str | Path, ansatz: Callable[..., nn.Module] | str | None = None) -> VariationalState:
+    """The state that `torchrotor train` left in a run folder, with its chains, on the CPU.
+
+    Nothing that the folder names is imported or run. For `kind: custom`, pass your class as `ansatz`.
+    """
     saved = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT))
-    state = build_state(load_config(Path(folder, run_files.CONFIG)))
+    with user_code.named_ansatz(ansatz):
+        state = build_state(load_config(Path(folder, run_files.CONFIG)))
     checkpoint.load_weights(state, saved, prefix="state.")
     return state
 
@@ -63,6 +71,10 @@ def build_ansatz(section: schema.Ansatz, hamiltonian: RotorHamiltonian, seed: in
         case schema.Jastrow():
             pairs = graph if section.pairs == "edges" else complete_graph(graph.num_sites)
             return Jastrow(pairs, section.init_weight, fused=fused)
+        case schema.Custom():
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                return as_ansatz(user_code.build_own_ansatz(hamiltonian, section.options))
         case schema.Product():  # equal factors that also start equal would stay equal
             seeds = [(1009 * seed + index + 1) % 2**62 for index in range(len(section.factors))]
             return Product(

@@ -16,11 +16,12 @@ from torchrotor import run_files
 from torchrotor.app import runs, schema
 from torchrotor.app.config import changed
 from torchrotor.app.crossing import crossing
-from torchrotor.app.measuring import load_observables, measured
+from torchrotor.app.measuring import measured
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.training import train_into
+from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import InputError, UnreliableEstimate
 from torchrotor.files import atomic_write
@@ -115,9 +116,8 @@ def _started(point: Point, sweep: schema.Sweep, out: Path) -> schema.Config:
 def _trained(config: schema.Config, place: Path, progress: bool) -> VariationalState:
     """The state is read back from its folder, so that it is the same after any interruption."""
     if not (place / run_files.RESULT).exists():
-        folder = place if (place / run_files.CONFIG).exists() else runs.NewFolder(place, "")
         with warnings.catch_warnings(action="ignore", category=UnreliableEstimate):
-            train_into(config, folder, progress=progress)
+            train_into(config, runs.new_or_started(place), progress=progress)
     return load_on_device(place, config)
 
 

@@ -1,6 +1,7 @@
 """The `train` command."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,11 @@ import torch
 
 from torchrotor import run_files
 from torchrotor.ansatz import Product, RotorRBM
-from torchrotor.app import runs, schema
+from torchrotor.app import runs, schema, user_code
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
 from torchrotor.drivers import checkpoint
+from torchrotor.drivers.callbacks import SaveSamples
 from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training import default_steps, rank_device, require_step_memory, train
@@ -38,7 +40,10 @@ def train_into(
     optimizer = SRSettings(**config.optimizer.model_dump(), fused=options.fused)
     with blame("trainer.device"):
         device = rank_device(options.device, ranks)
-    with blame("ansatz"), torch.device("meta"):  # its size, without its memory
+    if isinstance(folder, runs.NewFolder) and folder.out is None and options.out:
+        folder = replace(folder, out=Path(options.out))
+    # Its size, without its memory. A user's class may not run on the meta device.
+    with blame("ansatz"), torch.device("cpu" if user_code.ansatz_is_named() else "meta"):
         outline = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
     sampler = build_sampler(config.sampler, outline)
     require_step_memory(hamiltonian, outline, sampler, optimizer, device, ranks)
@@ -84,8 +89,9 @@ def train_into(
         distributed=ranks.size > 1,
         out=out,
         resume=resume,
+        callbacks=[SaveSamples(out / run_files.SAMPLES, options.checkpoint_every)] if options.save_samples else [],
         progress=progress,
-        **options.model_dump(exclude={"device", "fused", "start_from"}),
+        **options.model_dump(exclude={"device", "fused", "start_from", "save_samples"}),
     )
     if ranks.rank == 0:
         runs.write_result(out, "train", _result(state, options.reference_energy) | {"num_ranks": ranks.size})

@@ -1,14 +1,16 @@
-"""What `train` adds to a stock Trainer: a bar over all steps, and the run folder's checkpoint."""
+"""What `train` adds to a stock Trainer: a bar over all steps, and what goes into the run folder."""
 
 import math
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
+import numpy as np
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchrotor.drivers.checkpoint import write_checkpoint
 from torchrotor.drivers.progress import progress_bar
+from torchrotor.files import atomic_write
 
 
 class ProgressBar(pl.Callback):
@@ -51,5 +53,24 @@ class RunCheckpoint(pl.callbacks.Checkpoint):
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._save(trainer)
 
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.global_step == 0:  # Lightning has skipped the loop and its hooks
+            self._save(trainer)
+
     def _save(self, trainer: pl.Trainer) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser's state
+
+
+class SaveSamples(pl.Callback):
+    """Writes the batch of every so many steps as a NumPy file, (draws, chains, sites, d + 1)."""
+
+    def __init__(self, folder: Path, every: int) -> None:
+        self.folder, self.every = folder, every
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        if trainer.global_step % self.every == 0:
+            x = pl_module.state.chains.join(outputs["x"])
+            if trainer.is_global_zero:
+                self.folder.mkdir(exist_ok=True)
+                with atomic_write(self.folder / f"step-{trainer.global_step:06d}.npy") as stream:
+                    np.save(stream, x.cpu().numpy())

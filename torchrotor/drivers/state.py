@@ -89,11 +89,12 @@ class VariationalState(nn.Module):
             weights = {name: value.cpu() for name, value in self.ansatz.state_dict().items()}
             self.ansatz.load_state_dict(ranks.share(weights))
 
-    def with_own_chains(self, seed: int, sampler: MetropolisSampler | None = None) -> "VariationalState":
+    def with_own_chains(
+        self, seed: int, sampler: MetropolisSampler | None = None, hamiltonian: RotorHamiltonian | None = None
+    ) -> "VariationalState":
         """The same wavefunction with another random stream. Its chains start where these are, if they are warm."""
-        twin = VariationalState(
-            self.hamiltonian, self.ansatz, sampler or self.sampler, seed, chunk_size=self.chunk_size
-        )
+        hamiltonian, sampler = hamiltonian or self.hamiltonian, sampler or self.sampler
+        twin = VariationalState(hamiltonian, self.ansatz, sampler, seed, chunk_size=self.chunk_size)
         twin.chains.start_from(self.chains, same_rule=type(twin.sampler.rule) is type(self.sampler.rule))
         return twin
 
@@ -142,7 +143,7 @@ class VariationalState(nn.Module):
         values = self.chains.x.new_empty(batches, draws, len(self.chains.mine))
         accepted = torch.zeros_like(self.chains.step_size)
         for batch, samples in zip(values, self.fresh_samples(num_samples), strict=True):
-            batch.copy_(self.local_energy(samples.x))
+            batch.copy_(self.local_energy(samples.x).real)
             accepted += samples.acceptance
         values = self.chains.join(values.flatten(0, 1))
         if not values.isfinite().all():

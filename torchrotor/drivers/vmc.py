@@ -61,6 +61,8 @@ class VMC(pl.LightningModule):
             raise InputError(
                 "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
             )
+        if self.state.ansatz.is_complex:
+            raise InputError("The ground state is positive. Train a real ansatz: evolve makes it complex.")
         if reference_energy is not None:
             require_positive("The magnitude of reference_energy", abs(reference_energy))
         self.settings = optimizer or SRSettings()
@@ -94,7 +96,9 @@ class VMC(pl.LightningModule):
 
     @torch.no_grad()
     def training_step(self, *_: Any) -> dict[str, Tensor]:
-        """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy"."""
+        """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy",
+        and this rank's samples as "x".
+        """
         optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
         scheduler: Any = self.lr_schedulers()
         state = self.state
@@ -114,7 +118,7 @@ class VMC(pl.LightningModule):
         write = every > 0 and (step % every == 0 or step in (1, trainer.max_steps))
         if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
             self._publish(local_energy, {"acceptance": acceptance, "lr": lr}, write)
-        return {"local_energy": local_energy}
+        return {"local_energy": local_energy, "x": samples.x}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume

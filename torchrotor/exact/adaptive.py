@@ -74,15 +74,24 @@ def grow(
     With `polish`, the residuals of the wanted levels end within that tolerance too.
     """
     ranks, wanted, rounding = monitor.ranks, request.num_states, ROUNDING * model.magnitude
-    keys, vectors = ranks.from_root(lambda: seed_levels(model, wanted))
-    mine = slice(*even_cuts(len(keys), ranks.size)[ranks.rank : ranks.rank + 2])
-    basis, vectors = Basis(keys[mine], ranks), vectors[:, mine]
-    history, iterations = History(model.num_sites, rounding), []
-    aims = torch.full((len(vectors),), model.scale, dtype=torch.float64)  # the error that this round should leave
-    floor = 1e-3 * rounding  # lighter states are not worth keeping as candidates
+    history, label = History(model.num_sites, rounding), f"adaptive, charge {model.charge}, polish {polish}"
+    if saved := monitor.stash.restore(label):
+        keys, vectors, context = saved
+        history.load(context["history"])
+    else:
+        keys, vectors = ranks.from_root(lambda: seed_levels(model, wanted))
+        mine = slice(*even_cuts(len(keys), ranks.size)[ranks.rank : ranks.rank + 2])
+        keys, vectors = keys[mine], vectors[:, mine]
+        context = {"aims": [model.scale] * len(vectors), "floor": 1e-3 * rounding, "iterations": []}
+    basis, iterations = Basis(keys, ranks), context["iterations"]
+    aims = torch.tensor(context["aims"], dtype=torch.float64)  # the error that this round should leave
+    floor = context["floor"]  # lighter states are not worth keeping as candidates
+    del saved, keys
     # Several levels can be put in order only once their errors are well below their spacing.
     loosest = 0.01 * model.spacing if len(vectors) > 1 else math.inf
     while True:
+        context = {"aims": aims.tolist(), "floor": floor, "iterations": iterations, "history": history.saved()}
+        monitor.stash.follow(label, len(aims), context)
         operator = model.operator(basis)
         pairs = converge(model, operator, vectors, residuals_for(aims, model), request, monitor)
         del vectors
@@ -111,6 +120,7 @@ def grow(
         error += residual**2 / model.gap  # what the eigensolver has left, under 5% of the tolerance if it converged
         if done or not pairs.converged or monitor.out_of_time():
             failure = None if done and pairs.converged else monitor.why_stopped(request.max_iterations)
+            monitor.stash.keep(basis.keys, pairs.vectors, now=failure is not None)
             return Growth(basis, pairs, error, iterations, failure)
 
         cost = bytes_per_state(ranks.total(len(operator.matrix.values())) / basis.size + 1, len(aims))

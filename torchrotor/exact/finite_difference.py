@@ -54,7 +54,7 @@ def solve_on_grid(hamiltonian: RotorHamiltonian, request: Request, monitor: Moni
     scale = hamiltonian.energy_scale()
     magnitude = scale + float(2 * hamiltonian.stiffness().sum() - 6 * hopping.sum())
     tolerance = torch.tensor([max(request.tol, 20 * ROUNDING * magnitude)], dtype=torch.float64)
-    uniform = torch.ones(1, len(basis.keys), dtype=torch.float64)
+    uniform = monitor.stash.guess("grid", torch.ones(1, len(basis.keys), dtype=torch.float64))
     pairs = lobpcg(operator, uniform, tolerance, scale, request.max_iterations, monitor)
     del operator, uniform
 

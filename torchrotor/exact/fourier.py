@@ -83,17 +83,22 @@ class FourierModel:
     def correlations(self, basis: Basis, vector: Tensor) -> Tensor:
         """⟨cos(θ_i - θ_j)⟩ = Σ_ω c(ω) c(ω + e_i - e_j), (sites, sites)."""
         i, j = torch.triu_indices(self.num_sites, self.num_sites, offset=1)
-        shifts = self.codec.strides[i] - self.codec.strides[j]
-        halo = Halo(basis, -shifts)
-        rows, left, others = (
-            basis.keys.numpy(),
-            vector.numpy(),
-            (halo.keys.numpy(), halo.extend(vector).numpy(), shifts.numpy()),
-        )
-        parts = kernels.in_pieces(len(rows), lambda a, b: kernels.shifted_overlaps(rows[a:b], left[a:b], *others))
         matrix = torch.eye(self.num_sites, dtype=torch.float64)
-        matrix[i, j] = matrix[j, i] = basis.ranks.sum(torch.from_numpy(np.sum(list(parts), axis=0)))
+        matrix[i, j] = matrix[j, i] = _shifted_overlaps(basis, vector, self.codec.strides[i] - self.codec.strides[j])
         return matrix
+
+    def hopping_energy(self, basis: Basis, vector: Tensor) -> float:
+        """The mean of H's off-diagonal part."""
+        forward = self.shifts > 0
+        return 2 * float(self.values[forward] @ _shifted_overlaps(basis, vector, self.shifts[forward]))
+
+
+def _shifted_overlaps(basis: Basis, vector: Tensor, shifts: Tensor) -> Tensor:
+    """Σ_key c(key) c(key + shift) for each shift."""
+    halo, rows, left = Halo(basis, -shifts), basis.keys.numpy(), vector.numpy()
+    others = halo.keys.numpy(), halo.extend(vector).numpy(), shifts.numpy()
+    parts = kernels.in_pieces(len(rows), lambda a, b: kernels.shifted_overlaps(rows[a:b], left[a:b], *others))
+    return basis.ranks.sum(torch.from_numpy(np.sum(list(parts), axis=0)))
 
 
 def cheapest_frequencies(h: Tensor, charge: int) -> Tensor:

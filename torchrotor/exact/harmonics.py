@@ -13,13 +13,13 @@ def harmonics_within(hamiltonian: RotorHamiltonian, tol: float, most: int) -> tu
     """v_0 … v_K for the least K ≤ most whose omitted terms shift a level by at most tol, and that shift.
 
     On a bond, the harmonic k shifts a level by 2 β² v_k² / (h̄ k²) in second order, times the density of the bond's
-    angle where V is rough, relative to a uniform one. That is taken at its largest: the peak of an oscillator's.
+    angle where V is rough, relative to a uniform one. That is taken at its largest: the peak in a V-shaped well.
     """
     if hamiltonian.potential.is_cosine:
         return hamiltonian.potential.harmonics(1), 0.0
     values = hamiltonian.potential.harmonics(2 * MAX_HARMONIC)
     h, stiffness = (by_site[hamiltonian.edges].mean(1) for by_site in (hamiltonian.h, hamiltonian.stiffness()))
-    density = 1 + 4 * (stiffness / h) ** 0.25
+    density = 1 + 6 * (stiffness / h) ** (1 / 3)
     shifts = (
         float((2 * hamiltonian.beta.square() * density / h).sum()) * (values[1:] / torch.arange(1, len(values))) ** 2
     )

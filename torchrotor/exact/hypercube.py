@@ -32,7 +32,7 @@ def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monit
     mine = torch.isin(seed_keys, basis.keys)
     guess[:, torch.searchsorted(basis.keys, seed_keys[mine])] = seeds[:, mine]
 
-    operator = model.operator(basis)
+    operator, guess = model.operator(basis), monitor.stash.guess(f"sector, charge {request.charge}", guess)
     # A rough pass puts the levels in order, and tells how far the guards lie above them.
     pairs = converge(model, operator, guess, guess.new_full((len(guess),), 1e-2 * model.scale), request, monitor)
     iterations = [pairs.iterations]

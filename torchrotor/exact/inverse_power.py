@@ -25,7 +25,7 @@ def inverse_power(
     """The ground state, the CG iterations of each outer iteration, and why it stopped short, if it did."""
     ranks = operator.ranks
     inverse_diagonal = 1 / (operator.diagonal - lower_bound)  # the paper's M⁻²
-    state = operator.basis.random_vector()
+    state = monitor.stash.guess("inverse power", operator.basis.random_vector()[None])[0]
     state /= math.sqrt(ranks.dot(state, state))
     energy = float(operator.residuals(state[None])[0])
     solutions = state.new_zeros(_EXTRAPOLATED_ITERATES if request.warm_start else 0, len(state))
@@ -48,6 +48,7 @@ def inverse_power(
             break
         elif len(counts) >= request.max_iterations or monitor.out_of_time():
             failure = monitor.why_stopped(request.max_iterations)
+        monitor.stash.keep(operator.basis.keys, state[None], now=failure is not None)
     energies, residuals = operator.residuals(state[None])
     return Eigenpairs(energies, state[None], residuals, len(counts), failure is None), counts, failure
 

@@ -15,6 +15,7 @@ from torchrotor.exact.operator import SparseOperator
 from torchrotor.parallel.ranks import Ranks
 
 ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the terms that add up to it
+_KEEP_EVERY = 4  # iterations between the ranks' checks on whether to save
 _REFRESH_EVERY = 40  # iterations, after which H·X is computed afresh and not updated
 
 
@@ -62,7 +63,10 @@ def lobpcg(
         monitor.report(
             f"{operator.basis.size:,} states, step {iterations}: energy {energies[0]:.12g}, residual {norms[0]:.1e}"
         )
-        give_up = stalled or iterations >= max_iterations or monitor.out_of_time()
+        at_limit = iterations >= max_iterations or monitor.out_of_time()
+        if at_limit or iterations % _KEEP_EVERY == 0:
+            monitor.stash.keep(operator.basis.keys, space[0, :levels], now=at_limit)
+        give_up = stalled or at_limit
         if not active or give_up:
             energies, norms = operator.residuals(space[0, :levels])
             converged = bool((norms <= 1.5 * tolerances).all())

@@ -1,4 +1,4 @@
-"""What watches over a solve: progress lines, the time limit and the memory budget."""
+"""What watches over a solve: progress lines, the time limit, the memory budget and the saving of its progress."""
 
 import math
 import socket
@@ -8,6 +8,8 @@ import zlib
 
 import torch
 
+from torchrotor.checks import require_positive
+from torchrotor.exact.stash import Stash
 from torchrotor.memory import available_bytes
 from torchrotor.parallel.ranks import Ranks
 
@@ -15,7 +17,13 @@ _SECONDS_BETWEEN_LINES = 2.0
 
 
 class Monitor:
-    def __init__(self, ranks: Ranks, progress: bool, max_seconds: float | None, max_memory_gb: float | None) -> None:
+    def __init__(
+        self, ranks: Ranks, progress: bool, max_seconds: float | None, max_memory_gb: float | None, stash: Stash
+    ) -> None:
+        for name, limit in (("max_seconds", max_seconds), ("max_memory_gb", max_memory_gb)):
+            if limit is not None:
+                require_positive(f"solver.{name}", limit)
+        self.stash = stash
         self.ranks, self.progress, self.max_seconds = ranks, progress and ranks.rank == 0, max_seconds
         self.started = self._last_line = time.perf_counter()
         machines, free = ranks.gather(torch.tensor([zlib.crc32(socket.gethostname().encode()), available_bytes()])).T

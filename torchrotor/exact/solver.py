@@ -22,6 +22,7 @@ from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.solution import NotConverged, Request, Solution
 from torchrotor.exact.sphere import solve_on_sphere
+from torchrotor.exact.stash import Folder, Stash, fingerprint
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.simd.launch import announcing_compilation, torch_threads
@@ -51,6 +52,8 @@ def solve(
     max_seconds: float | None = None,
     max_memory_gb: float | None = None,
     group: "dist.ProcessGroup | None" = None,
+    out: Folder = None,
+    resume: bool = False,
     progress: bool = True,
 ) -> Solution:
     """The lowest levels of a charge sector, on the CPU: `solve(hamiltonian).energy`.
@@ -73,6 +76,8 @@ def solve(
         max_iterations: Of the eigensolver on one basis.
         max_seconds, max_memory_gb: Limits for all ranks together. The default memory is what is free.
         group: Spread the solve over this torch.distributed group, all of whose ranks must make the same call.
+        out: A folder in which the solve saves its progress: every half minute, at a limit, and on Ctrl-C or SIGTERM.
+        resume: Whether to go on from there, on any number of ranks.
         progress: Whether a long solve reports on standard error.
     """
     if not isinstance(hamiltonian, RotorHamiltonian):
@@ -92,9 +97,6 @@ def solve(
         order=order,
         max_bond_dimension=require_count("solver.max_bond_dimension", max_bond_dimension, minimum=2),
     )
-    for name, limit in (("max_seconds", max_seconds), ("max_memory_gb", max_memory_gb)):
-        if limit is not None:
-            require_positive(f"solver.{name}", limit)
     ranks = Ranks(group)
     run = _method(method, request, charge_gap, ranks)
     if hamiltonian.manifold.dim > 1:
@@ -103,20 +105,19 @@ def solve(
         hamiltonian.require_paper_model("solver.method dmrg", "Use auto, or train and dmc.")
     hamiltonian = copy.deepcopy(hamiltonian).to("cpu", torch.float64)
 
-    started = time.perf_counter()
-    if method != "dmrg":
-        with announcing_compilation(progress and ranks.rank == 0):
-            _load_kernels(method)
-    compile_seconds = time.perf_counter() - started
+    compile_seconds = 0.0 if method == "dmrg" else load_kernels(method, progress and ranks.rank == 0)
 
-    monitor = Monitor(ranks, progress, max_seconds, max_memory_gb)
-    solution = run(hamiltonian, request, monitor)
-    if charge_gap and solution.failure is None:
-        above = run(hamiltonian, replace(request, charge=request.charge + 1, num_states=1), monitor)
-        error = max(solution.truncation_error, above.truncation_error)  # both lie above, so the errors do not add
-        solution = replace(
-            solution, charge_gap=above.energy - solution.energy, truncation_error=error, failure=above.failure
-        )
+    if method == "dmrg" and resume:
+        raise InputError("solver.method dmrg keeps nothing on the way, so it cannot be resumed. Start it again.")
+    problem = fingerprint(hamiltonian, num_states, max_freq, grid_points, order)
+    with Stash(ranks, None if method == "dmrg" else out, resume, problem) as stash:
+        monitor = Monitor(ranks, progress, max_seconds, max_memory_gb, stash)
+        solution = run(hamiltonian, request, monitor)
+        if charge_gap and solution.failure is None:
+            above = run(hamiltonian, replace(request, charge=request.charge + 1, num_states=1), monitor)
+            error = max(solution.truncation_error, above.truncation_error)  # both lie above, so the errors do not add
+            gap = above.energy - solution.energy
+            solution = replace(solution, charge_gap=gap, truncation_error=error, failure=above.failure)
     bonds = solution.correlations[*hamiltonian.edges.T].tolist()
     solution = replace(solution, bond_cosines=bonds, seconds=monitor.seconds, compile_seconds=compile_seconds)
     if solution.failure is not None:
@@ -180,8 +181,15 @@ def _sphere_method(
     return solve_on_sphere
 
 
-def _load_kernels(method: str) -> None:
-    """Compile the kernels, or load them from the cache, before the clock starts."""
+def load_kernels(method: str, announce: bool) -> float:
+    """Compile the kernels, or load them from the cache, before the clock starts. Returns the seconds that it took."""
+    started = time.perf_counter()
+    with announcing_compilation(announce):
+        _run_kernels(method)
+    return time.perf_counter() - started
+
+
+def _run_kernels(method: str) -> None:
     keys, reals, offsets = np.zeros(1, np.int64), np.ones(1), np.zeros(2, np.uint32)
     kernels.matrix_rows(keys, reals, keys, keys, reals)
     kernels.shifted_overlaps(keys, reals, keys, reals, keys)

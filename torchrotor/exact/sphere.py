@@ -87,13 +87,22 @@ def solve_on_sphere(hamiltonian: RotorHamiltonian, request: Request, monitor: Mo
     rounding = ROUNDING * (scale + 4 * float(hamiltonian.beta.abs().sum()))
     keys, vector, iterations = model.origin, np.ones(1), []
     history, tol, failure = History(2 * model.num_sites, rounding), max(request.tol, 20 * rounding), None
+    if saved := monitor.stash.restore("sphere"):
+        keys, vector = saved[0].numpy(), saved[1][0].numpy()
+        history.load(saved[2])
     while True:
+        monitor.stash.follow("sphere", 1, history.saved())
         sources, targets, values = model.hops(keys)
         places, inside = _look_up(keys, targets)
         matrix = coo_array((values[inside], (places[inside], sources[inside])), shape=(len(keys),) * 2)
         operator = MatrixOperator(Basis(torch.from_numpy(keys), monitor.ranks), model.diagonal(keys), matrix)
         pairs = lobpcg(
-            operator, torch.from_numpy(vector[None]), torch.tensor([tol]), scale, request.max_iterations, monitor
+            operator,
+            torch.from_numpy(vector[None]),
+            torch.tensor([tol], dtype=torch.float64),
+            scale,
+            request.max_iterations,
+            monitor,
         )
         vector, energy = pairs.vectors[0].numpy(), float(pairs.energies[0])
         iterations.append(pairs.iterations)

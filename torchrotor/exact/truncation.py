@@ -1,6 +1,7 @@
 """From the rounds so far: how large the truncation error is, and how large the basis will have to be."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,16 @@ class History:
         self._points.append((size, float(now[1].mean())))
         factor = torch.stack(self._factors[-2:]).amax(0) if self._factors else _UNCALIBRATED
         return _SAFETY * factor * gains + self.rounding
+
+    def saved(self) -> dict[str, Any]:
+        """As plain values, for `load`."""
+        last = None if self._last is None else self._last.tolist()
+        return {"last": last, "factors": [factors.tolist() for factors in self._factors], "points": self._points}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._last = saved["last"] and torch.tensor(saved["last"], dtype=torch.float64)
+        self._factors = [torch.tensor(factors, dtype=torch.float64) for factors in saved["factors"]]
+        self._points = [(size, gain) for size, gain in saved["points"]]
 
     def skip_next(self) -> None:
         """The next round follows other levels than the last, so the two cannot be compared."""

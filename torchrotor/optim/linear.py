@@ -60,10 +60,10 @@ def _by_parameters(problem: Problem) -> Solution:
     blocks = _Centred(parts, [mean] * len(parts))
     gram, gradient = prior.new_zeros(len(prior), len(prior)), torch.zeros_like(prior)
     for block, part in zip(blocks, target.split(size), strict=True):
-        _add_gram(gram, block.mH)
+        add_gram(gram, block.mH)
         gradient += block.mH @ part
     gram, gradient = ranks.sum(gram).T, ranks.sum(gradient)
-    trace = _shift(gram, shift)
+    trace = shift_diagonal(gram, shift)
     direction = ranks.agreed(solve_positive(gram, gradient.add(prior, alpha=shift)))
     squared = ranks.sum(torch.stack([(block @ direction).norm() for block in blocks]).square().sum())
     return Solution(direction.double(), gradient.double(), math.sqrt(squared), trace)
@@ -78,10 +78,10 @@ def _by_samples(problem: Problem) -> Solution:
     target, priors = ranks.join(target, counts), prior.split(widths)[ranks.rank].split(size)
     gram, moved = prior.new_zeros(len(target), len(target)), torch.zeros_like(target)
     for block, part in zip(blocks, priors, strict=True):
-        _add_gram(gram, block)
+        add_gram(gram, block)
         moved += block @ part
     gram = ranks.sum(gram).T
-    trace = _shift(gram, shift)
+    trace = shift_diagonal(gram, shift)
     dual = ranks.agreed(solve_positive(gram, target - ranks.sum(moved)))
     pieces, moved = [], torch.zeros_like(target)
     for block, part in zip(blocks, priors, strict=True):
@@ -103,7 +103,7 @@ class _Centred:
         return iter(self.kept or (part.to(mean.dtype, copy=True).sub_(mean) for part, mean in self.pairs))
 
 
-def _add_gram(transpose: Tensor, rows: Tensor) -> None:
+def add_gram(transpose: Tensor, rows: Tensor) -> None:
     """Add the lower triangle of `rows @ rows.mH` to `transpose.T`, which is column-major, as LAPACK wants it.
 
     torch has no symmetric product, and SciPy's runs on a second thread pool that fights with torch's.
@@ -114,7 +114,7 @@ def _add_gram(transpose: Tensor, rows: Tensor) -> None:
         transpose[first : first + block, first:].addmm_(rows[first : first + block].conj(), rows[first:].T)
 
 
-def _shift(gram: Tensor, shift: float) -> float:
+def shift_diagonal(gram: Tensor, shift: float) -> float:
     """Add λ to the diagonal, and return the trace from before."""
     trace = float(gram.diagonal().real.sum())
     if not math.isfinite(trace):
@@ -123,15 +123,21 @@ def _shift(gram: Tensor, shift: float) -> float:
     return trace
 
 
-def solve_positive(matrix: Tensor, target: Tensor) -> Tensor:
-    """M⁻¹ b for a matrix M that should be positive definite, of which the lower triangle is read.
+def solve_positive(matrix: Tensor, target: Tensor, again: float = 0.0) -> Tensor:
+    """M⁻¹b + again·M⁻²b for a matrix M that should be positive definite, of which the lower triangle is read.
 
     If rounding has made M indefinite, the solve drops the directions that rounding cannot tell from zero.
     """
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed:
-        half = torch.linalg.solve_triangular(factor, target[:, None], upper=False)
-        return torch.linalg.solve_triangular(factor.mH, half, upper=True)[:, 0]
-    values, vectors = torch.linalg.eigh(matrix)
-    noise = torch.maximum(-2 * values[0], 10 * torch.finfo(values.dtype).eps * values[-1])
-    return vectors @ (torch.where(values > noise, 1 / values, 0) * (vectors.mH @ target))
+    if failed := bool(failed):
+        values, vectors = torch.linalg.eigh(matrix)
+        noise = torch.maximum(-2 * values[0], 10 * torch.finfo(values.dtype).eps * values[-1])
+
+    def divide(columns: Tensor) -> Tensor:
+        if failed:
+            return vectors @ (torch.where(values > noise, 1 / values, 0)[:, None] * (vectors.mH @ columns))
+        half = torch.linalg.solve_triangular(factor, columns, upper=False)
+        return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+    solution = divide(target.reshape(len(target), -1))
+    return (solution + again * divide(solution) if again else solution).reshape(target.shape)

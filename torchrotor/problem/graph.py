@@ -1,5 +1,6 @@
 """Finite simple graphs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,7 @@ class Graph:
         self.geometry = geometry
         self.num_sites = require_count("The number of sites", num_sites)
         self.edges = _as_pairs(edges)
-        _check_range(self.edges, self.num_sites)
-        _check_simple(self.edges, self.num_sites)
+        check_edges(self.edges, self.num_sites)
 
     @classmethod
     def from_networkx(cls, graph: Any) -> "Graph":
@@ -83,11 +83,17 @@ def _as_pairs(edges: ArrayLike) -> NDArray[np.int64]:
     return pairs.astype(np.int64)
 
 
-def _name(edges: NDArray[np.int64], index: int) -> str:
-    return f"{index} ({edges[index, 0]}, {edges[index, 1]})"
+def check_edges(edges: NDArray[np.int64], num_sites: int, place: Callable[[int], str] = str) -> None:
+    """Raise an InputError unless the edges make a simple graph. `place` names an edge by its index."""
+
+    def name(index: int) -> str:
+        return f"{place(index)} ({edges[index, 0]}, {edges[index, 1]})"
+
+    _check_range(edges, num_sites, name)
+    _check_simple(edges, num_sites, name)
 
 
-def _check_range(edges: NDArray[np.int64], num_sites: int) -> None:
+def _check_range(edges: NDArray[np.int64], num_sites: int, name: Callable[[int], str]) -> None:
     outside = np.flatnonzero(((edges < 0) | (edges >= num_sites)).any(axis=1))
     if len(outside):
         one_based = edges.min() == 1 and edges.max() == num_sites
@@ -96,18 +102,18 @@ def _check_range(edges: NDArray[np.int64], num_sites: int) -> None:
             if one_based
             else "Correct the edge or the number of sites."
         )
-        raise InputError(f"Edge {_name(edges, outside[0])} leaves the sites 0 to {num_sites - 1}. {remedy}")
+        raise InputError(f"Edge {name(outside[0])} leaves the sites 0 to {num_sites - 1}. {remedy}")
 
 
-def _check_simple(edges: NDArray[np.int64], num_sites: int) -> None:
+def _check_simple(edges: NDArray[np.int64], num_sites: int, name: Callable[[int], str]) -> None:
     loops = np.flatnonzero(edges[:, 0] == edges[:, 1])
     if len(loops):
-        raise InputError(f"Edge {_name(edges, loops[0])} is a self-loop. Remove it.")
+        raise InputError(f"Edge {name(loops[0])} is a self-loop. Remove it.")
     keys = edges.min(axis=1) * num_sites + edges.max(axis=1)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[group] != np.arange(len(edges)))
     if len(repeats):
         raise InputError(
-            f"Edge {_name(edges, repeats[0])} repeats edge {_name(edges, first[group[repeats[0]]])}. "
+            f"Edge {name(repeats[0])} repeats edge {name(first[group[repeats[0]]])}. "
             "Edges have no direction: list the pair once, with the sum of its weights."
         )

@@ -29,6 +29,7 @@ class Potential:
             raise InputError(f"The potential must be {', '.join(_NAMED)} or a function of r, not {given!r}.")
         self.function: Function = function
         self.name: str = next((name for name, known in _NAMED.items() if known is function), "custom")
+        self._harmonics = torch.empty(0, device="cpu")
         self.is_cosine = function is _cosine
         self.strength, self.alignment = 1.0, 1.0
         """The size of V's variation, and the part of it that aligns two rotors. Both are 1 for the cosine."""
@@ -57,12 +58,16 @@ class Potential:
         k = np.arange(highest + 1)
         if self.function is torch.square:
             return torch.from_numpy(np.append(math.pi**2 / 3, 2 * (-1.0) ** k[1:] / k[1:] ** 2))
+        if highest < len(self._harmonics):
+            return self._harmonics[: highest + 1]
         from scipy.integrate import quad_vec  # it adapts, so that a kink or a step in V costs no digits
 
         def integrand(r: float) -> np.ndarray:
             return float(self.function(torch.tensor([r], dtype=torch.float64, device="cpu"))) * np.cos(k * r)
 
-        return torch.from_numpy(quad_vec(integrand, 0, math.pi, epsrel=1e-12, norm="max", limit=2000)[0] / math.pi)
+        integrals = quad_vec(integrand, 0, math.pi, epsrel=1e-12, norm="max", limit=2000)[0]
+        self._harmonics = torch.from_numpy(integrals / math.pi)
+        return self._harmonics
 
     def _check(self) -> None:
         r = torch.linspace(0, math.pi, 258, dtype=torch.float64).view(2, -1)

@@ -27,7 +27,7 @@ class Chains(nn.Module):
         # The stream's position is one integer, which, unlike a generator's state, means the same on any device.
         entropy = np.random.SeedSequence(require_count("seed", seed, minimum=0))
         self._position = int(entropy.generate_state(1, np.uint64)[0]) >> 2
-        self.warm, self.ranks = False, ALONE
+        self.warm, self._placed, self.ranks = False, False, ALONE
         generator = torch.Generator().manual_seed(self.next_seed())
         self.register_buffer("x", manifold.random(num_chains, num_sites, generator=generator))
         self.register_buffer("step_size", torch.full((num_sites,), float(step_size), dtype=torch.float64))
@@ -41,8 +41,9 @@ class Chains(nn.Module):
 
     def start_from(self, other: "Chains", *, same_rule: bool) -> None:
         """Take the places of warm chains on the same sites, and with `same_rule` their step sizes."""
-        if other.warm and other.x.shape[1:] == self.x.shape[1:]:
+        if (other.warm or other._placed) and other.x.shape[1:] == self.x.shape[1:]:
             self.x.copy_(other.x[torch.arange(len(self.x)) % len(other.x)])
+            self._placed = True
             if same_rule:
                 self.step_size.copy_(other.step_size)
 

@@ -55,7 +55,7 @@ class HamiltonianRule:
 
     def balance(self, ansatz: Ansatz, x: Tensor) -> Tensor:
         """Relative step sizes for the rotors: ⟨‖∇_i log |ψ|²‖²⟩ is the mean curvature of the well in which i moves."""
-        curvature = 4 * ansatz.value_and_gradient(x)[1].square().mean(0).sum(-1) / (x.shape[-1] - 1)
+        curvature = 4 * ansatz.value_and_gradient(x)[1].real.square().mean(0).sum(-1) / (x.shape[-1] - 1)
         return (1 + curvature).rsqrt().to(x.dtype)
 
 

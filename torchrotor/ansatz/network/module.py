@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrotor import defaults
-from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues
+from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues, values_from
 from torchrotor.ansatz.kernels.layout import jacobian_rows
 from torchrotor.ansatz.network import stencil
 from torchrotor.ansatz.network.evaluate import Evaluation, evaluate
@@ -115,9 +115,7 @@ class RotorNet(Ansatz):
     @torch.no_grad()
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
         hamiltonian.check_configurations(x)
-        log_psi, gradient, laplacian = self._evaluate(x, hamiltonian.h)
-        energy = hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
-        return LocalValues(log_psi, gradient, energy)
+        return values_from(hamiltonian, x, *self._evaluate(x, hamiltonian.h))
 
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -95,6 +95,28 @@ def extrapolation(result: Result) -> Figure:
     return figure
 
 
+def evolution(result: Result) -> Figure:
+    labels = {
+        "bond_cosine": f"bond cosine {_COSINE}",
+        "return_probability": r"return probability $|\langle \psi_0 | \psi_t \rangle|^2$",
+        "energy": "energy $E$",
+        "projection_error": "integrated projection error",
+        "squared_magnetisation": r"$\langle m^2 \rangle$",
+    }
+    names = [name for name in labels if name in result][:4]
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        values, errors = np.array(result[name]), np.array(result.get(f"{name}_error", 0), dtype=float)
+        bars = errors if errors.max() > 1e-3 * np.ptp(values) else None
+        panel.errorbar(result["times"], values, bars, marker="o" if len(values) <= 40 else "")
+        panel.set(xlabel=r"imaginary time $\tau$" if result.get("imaginary_time") else "time $t$", ylabel=labels[name])
+        if name == "energy" and np.ptp(values) < 0.01 * abs(values[0]):  # rounding must not look like a drift
+            panel.axhline(values[0], **GUIDE)
+            panel.update_datalim([(result["times"][0], values[0] * factor) for factor in (0.995, 1.005)])
+            panel.autoscale_view()
+    return figure
+
+
 def sweep(result: Result) -> Figure:
     """A curve for each size. A grey band marks the crossing of the two largest sizes."""
     points = result["points"]

@@ -53,6 +53,8 @@ def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
         yield "correlations", figures.correlations(result, _distances(folder))
     if result.get("command") == "dmc":
         yield "extrapolation", figures.extrapolation(result)
+    if result.get("times"):
+        yield "evolution", figures.evolution(result)
     if "points" in result:
         yield "sweep", figures.sweep(result)
     elif (rows := _table(folder / run_files.SWEEP)) and (sweep := load_config(folder / run_files.CONFIG).sweep):

@@ -55,6 +55,8 @@ def dmc(
     """
     if not isinstance(state, VariationalState):
         raise InputError(f"dmc takes the state that train or load_state returns, not {type(state).__name__}.")
+    if state.ansatz.is_complex:
+        raise InputError("The guide must be real and positive, as a trained state is. This one is complex.")
     time_step, num_walkers = resolved_walk(state.hamiltonian, time_step, num_walkers)
     if max_blocks is None and max_seconds is None and target_error is None:
         max_blocks, max_seconds = defaults.DMC_BLOCKS, defaults.DMC_SECONDS

@@ -1,0 +1,154 @@
+"""The `evolve` command."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchrotor import run_files
+from torchrotor.app import runs, schema
+from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.problem import blame, build_hamiltonian, weights
+from torchrotor.app.user_code import load_observables
+from torchrotor.errors import InputError
+from torchrotor.problem import RotorHamiltonian
+from torchrotor.problem.drive import Drive, require_same_model
+from torchrotor.trajectory import EvolutionStopped, Trajectory
+
+OnPoint = Callable[[dict[str, Any]], None]
+Method = Callable[[Path, OnPoint], Trajectory]
+
+
+def run_evolve(
+    config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
+) -> None:
+    """Into a new folder, or on in an existing one. A trajectory that stops short is written too."""
+    options = config.evolve
+    if options is None:
+        raise InputError("The config has no `evolve` section. Add `evolve: {vertex_weight: 8.0, t_end: 1.0}`, say.")
+    initial = build_hamiltonian(config.hamiltonian)
+    drive = Drive.of(_drive(initial, options), initial)
+    prepare = _exact if options.method == "exact" else _variational
+    method = prepare(config, options, initial, drive, observables, isinstance(folder, Path), progress)
+    out = folder if isinstance(folder, Path) else folder.claim()
+    runs.write_config(out, config)
+
+    from torch.utils.tensorboard import SummaryWriter
+
+    shutil.rmtree(out / run_files.TENSORBOARD, ignore_errors=True)  # every point is logged again
+    with SummaryWriter(str(out / run_files.TENSORBOARD)) as board:
+        logged: list[float] = []
+
+        def log(point: dict[str, Any]) -> None:
+            for name, value in point.items():
+                if isinstance(value, float):
+                    board.add_scalar(name, value, len(logged))
+            logged.append(point["time"])
+            board.flush()
+
+        try:
+            trajectory = method(out, log)
+        except EvolutionStopped as stopped:
+            trajectory = stopped.trajectory
+        for point in trajectory.points[len(logged) :]:
+            log(point)
+
+    names = [name for point in trajectory.points[:1] for name in point if name != "time"]
+    result = {"times": trajectory.times, **{name: trajectory[name] for name in names}, **trajectory.details}
+    result |= {key: getattr(trajectory, key) for key in ("failure", "seconds", "compile_seconds")}
+    runs.write_result(out, "evolve", result | {"method": options.method, "imaginary_time": options.imaginary_time})
+    if trajectory.failure is None:
+        shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
+    if trajectory.points:
+        draw_folder(out, out)
+    print(trajectory)
+    if "projection_error" in names:
+        print(f"projection error {trajectory['projection_error'][-1]:.3g} at the last point")
+    print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
+    if trajectory.failure is not None:
+        raise EvolutionStopped(trajectory)
+
+
+def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonian | Drive:
+    def after(before: RotorHamiltonian, change: schema.Evolve | schema.Knot, key: str) -> RotorHamiltonian:
+        with blame(key):
+            return before.with_weights(
+                *(None if w is None else weights(w) for w in (change.vertex_weight, change.edge_weight))
+            )
+
+    final = after(initial, options, "evolve")
+    if options.ramp_time is not None:
+        return Drive.through([0, options.ramp_time], [initial, final])
+    if not options.schedule:
+        return final
+    times, hamiltonians = [0.0], [final]
+    for index, knot in enumerate(options.schedule):
+        times.append(knot.t)
+        hamiltonians.append(after(hamiltonians[-1], knot, f"evolve.schedule[{index}]"))
+    skip = times[1] == 0
+    with blame("evolve.schedule"):
+        return Drive.through(times[skip:], hamiltonians[skip:])
+
+
+def _exact(
+    config: schema.Config,
+    options: schema.Evolve,
+    initial: RotorHamiltonian,
+    drive: Drive,
+    observables: Sequence[str],
+    resume: bool,
+    progress: bool,
+) -> Method:
+    from torchrotor.exact.evolution import evolve_exact, require_evolvable
+
+    if observables or options.start_from:
+        raise InputError(
+            "evolve.method exact starts from the exact ground state, and takes no --observable or start_from."
+        )
+    require_evolvable(initial)
+    settings = options.model_dump(include={"t_end", "num_points", "imaginary_time", "tol"})
+    settings |= config.solver.model_dump(include={"max_seconds", "max_memory_gb"})
+    return lambda out, _: evolve_exact(initial, drive, **settings, out=out, resume=resume, progress=progress)
+
+
+def _variational(
+    config: schema.Config,
+    options: schema.Evolve,
+    initial: RotorHamiltonian,
+    drive: Drive,
+    observables: Sequence[str],
+    resume: bool,
+    progress: bool,
+) -> Method:
+    """The first state is trained or copied into the subfolder `ground`, so that the folder can resume on its own."""
+    from torchrotor.app.states import load_on_device, load_state
+    from torchrotor.drivers.evolution.run import evolve
+
+    functions = load_observables(observables)
+    if options.start_from is not None and not resume:
+        with blame("evolve.start_from"):
+            require_same_model(initial, load_state(options.start_from).hamiltonian)
+    settings = options.model_dump(
+        exclude={"method", "vertex_weight", "edge_weight", "ramp_time", "schedule", "start_from", "tol"}
+    )
+
+    def run(out: Path, log: OnPoint) -> Trajectory:
+        ground, started = out / run_files.GROUND, (out / run_files.EVOLUTION).exists()
+        if options.start_from is not None and not started:
+            ground.mkdir(exist_ok=True)
+            for name in (run_files.CONFIG, run_files.CHECKPOINT):
+                shutil.copyfile(Path(options.start_from, name), ground / name)
+        elif options.start_from is None and not (ground / run_files.RESULT).exists():
+            from torchrotor.app.training import train_into
+
+            train_into(config, runs.new_or_started(ground), progress=progress)
+        state = load_on_device(ground, config)
+        trajectory = evolve(
+            state, drive, **settings, observables=functions, out=out, resume=started, on_point=log, progress=progress
+        )
+        if options.start_from is None:
+            trajectory.details["ground_seconds"] = runs.read_result(ground)["seconds"]
+            trajectory.seconds += 0 if started else trajectory.details["ground_seconds"]
+        return trajectory
+
+    return run

@@ -1,0 +1,87 @@
+"""Schrödinger's equation, projected on the ansatz: the velocity of the parameters."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrotor.ansatz.chunked import Chunked
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import ComputationError
+from torchrotor.optim.projection import Tangents
+from torchrotor.problem.drive import Drive
+
+
+class Slope(NamedTuple):
+    """The velocity at one point, and the geometry there. The lists run over the ansatz's independent parts."""
+
+    velocity: Tensor
+    matrices: list[Tensor]
+    targets: list[Tensor]
+    shares: list[float]
+    """How much each part counts in a squared distance."""
+
+    def distance(self, change: Tensor, *, from_target: bool = False) -> float:
+        """How far a change of the parameters moves the state, or how far a velocity is from the exact one."""
+        pieces, total = change.split([matrix.shape[1] for matrix in self.matrices]), 0.0
+        for piece, matrix, target, share in zip(pieces, self.matrices, self.targets, self.shares, strict=True):
+            total += share * float((matrix @ piece.to(matrix.dtype) - from_target * target).norm()) ** 2
+        return math.sqrt(total)
+
+
+class Flow:
+    """d log ψ/dt = -i E_L, or -E_L in imaginary time, fitted by least squares on samples of |ψ|².
+
+    All stages of a step share one set of samples, reweighted to their own |ψ|². The integrator then sees a smooth
+    equation, and its error estimate is free of sampling noise.
+    """
+
+    def __init__(self, state: VariationalState, drive: Drive, imaginary: bool, diag_shift: float) -> None:
+        self.state, self.drive, self.imaginary, self.diag_shift = state, drive, imaginary, diag_shift
+        self.parts = [
+            (part, factor) for part, factor in state.ansatz.independent_parts() if part.trainable_parameters()
+        ]
+        self.parameters = [parameter for part, _ in self.parts for parameter in part.trainable_parameters()]
+
+    @property
+    def position(self) -> Tensor:
+        return torch.cat([parameter.detach().flatten() for parameter in self.parameters])
+
+    def move_to(self, position: Tensor) -> None:
+        for parameter, values in zip(
+            self.parameters, position.split([p.numel() for p in self.parameters]), strict=True
+        ):
+            parameter.copy_(values.view_as(parameter))
+
+    def resample(self) -> None:
+        """Draw new samples at the present parameters. The next `slope` must be taken there."""
+        self.x = self.state.sample(adapt=True).x.flatten(0, 1)
+        self._sampled_from: Tensor | None = None
+
+    def slope(self, time: float, position: Tensor) -> Slope:
+        self.move_to(position)
+        ansatz = self.state.chunked
+        log_psi, _, energy = ansatz.local_values(self.drive(time).to(self.x.device), self.x)
+        if not energy.isfinite().all():
+            raise ComputationError("A local energy is NaN or infinite.")
+        self._sampled_from = log_psi.real if self._sampled_from is None else self._sampled_from
+        weights = (2 * (log_psi.real - self._sampled_from)).double().softmax(0)
+        changes = torch.stack([-energy if self.imaginary else -1j * energy, energy], dim=1)
+
+        fits, matrices, targets, shares = [], [], [], []
+        power = energy.new_zeros(2, dtype=torch.float64)  # ½ dE/dt along the fits of both changes
+        for part, factor in self.parts:
+            dtype = torch.complex128 if part.is_complex else torch.float32
+            tangents = Tangents(Chunked(part, ansatz.size).jacobian(self.x, dtype), weights)
+            wanted = tangents.embed(factor * changes if part.is_complex else (factor * changes).real)
+            fits.append(tangents.fit(wanted, self.diag_shift))
+            matrices.append(tangents.matrix)
+            targets.append(wanted[:, 0])
+            shares.append(1 / abs(factor) ** 2)
+            power += shares[-1] * (wanted[:, 1].conj() @ (tangents.matrix @ fits[-1])).real
+        velocity, uphill = torch.cat(fits).T
+        if not self.imaginary and power[1] > 0:
+            # A holomorphic ansatz conserves the energy by itself. Any other takes the best fit that does.
+            velocity = velocity - (power[0] / power[1]) * uphill
+        return Slope(velocity, matrices, targets, shares)

@@ -1,0 +1,68 @@
+"""Adaptive steps of Bogacki and Shampine's Runge-Kutta pair, with errors measured in the state's own metric."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrotor.drivers.evolution.flow import Flow, Slope
+from torchrotor.errors import ComputationError
+
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 2.0, 0.2
+
+
+@dataclass
+class Progress:
+    """All that a saved evolution needs of the integrator."""
+
+    step_size: float
+    time: float = 0.0
+    steps: int = 0
+    rejections: int = 0
+    projection_error: float = 0.0
+    """∫ ‖dψ/dt - its projection‖ dt, which bounds the angle between this state and the exact one."""
+    velocity: Tensor | None = None
+    """At this time, from the samples of the last step."""
+
+
+def advance(flow: Flow, progress: Progress, until: float, tolerance: float, smallest_step: float) -> None:
+    """One step, which does not pass `until`. A distance in parameter space would mean nothing, so the difference of
+    the two solutions is measured by how far it moves the state.
+    """
+    start = flow.position
+    flow.resample()
+    first = flow.slope(math.nextafter(progress.time, until), start)  # on this side of a jump in H
+    # A fit looks too good on its own samples. The last step's was made at this very point, on other ones.
+    tested = None if progress.time in flow.drive.breaks else progress.velocity
+    residual = first.distance(first.velocity if tested is None else tested, from_target=True)
+    cause = "the state changes faster than the ansatz can follow"
+    while progress.step_size >= smallest_step:
+        pieces = math.ceil((until - progress.time) / progress.step_size * (1 - 1e-9))
+        end = until if pieces == 1 else progress.time + (until - progress.time) / pieces
+        length = end - progress.time
+        try:
+            position, velocity, error = _trial(flow, first, start, progress.time, end)
+        except ComputationError as problem:
+            error, cause = math.inf, str(problem)
+        factor = _SAFETY * (tolerance / max(error, 1e-300)) ** (1 / 3) if math.isfinite(error) else 0
+        proposal = length * min(max(factor, _MOST_SHRINKAGE), _MOST_GROWTH)
+        if error <= tolerance:
+            flow.move_to(position)
+            # A step that was cut short to land on `until` says nothing against the longer one.
+            progress.step_size = max(proposal, progress.step_size) if factor > 1 else proposal
+            progress.time, progress.velocity, progress.steps = end, velocity, progress.steps + 1
+            progress.projection_error += residual * length
+            return
+        progress.step_size, progress.rejections = proposal, progress.rejections + 1
+    flow.move_to(start)
+    raise ComputationError(f"The step size collapsed to {progress.step_size:.1e}: {cause.rstrip('.')}.")
+
+
+def _trial(flow: Flow, first: Slope, start: Tensor, time: float, end: float) -> tuple[Tensor, Tensor, float]:
+    """The position at `end`, the velocity there, and the estimated error."""
+    dt, k1 = end - time, first.velocity
+    k2 = flow.slope(time + dt / 2, start + dt / 2 * k1).velocity
+    k3 = flow.slope(time + 3 * dt / 4, start + 3 * dt / 4 * k2).velocity
+    position = start + dt / 9 * (2 * k1 + 3 * k2 + 4 * k3)
+    last = flow.slope(math.nextafter(end, time), position)
+    return position, last.velocity, last.distance(dt / 72 * (-5 * k1 + 6 * k2 + 8 * k3 - 9 * last.velocity))

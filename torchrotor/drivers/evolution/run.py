@@ -1,0 +1,165 @@
+"""One call from a state to its trajectory."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrotor import defaults, run_files
+from torchrotor.checks import require_count, require_positive
+from torchrotor.drivers.evolution.flow import Flow
+from torchrotor.drivers.evolution.integrator import Progress, advance
+from torchrotor.drivers.evolution.recording import Recorder
+from torchrotor.drivers.measurement import checked_observables
+from torchrotor.drivers.observables import Observable, standard_observables
+from torchrotor.drivers.resumable import ResumableLoop
+from torchrotor.drivers.state import VariationalState
+from torchrotor.errors import ComputationError, InputError
+from torchrotor.memory import require_memory
+from torchrotor.problem.drive import Drive, Protocol
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.metropolis import MetropolisSampler
+from torchrotor.simd.launch import announcing_compilation
+from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
+
+_FIRST_STEP, _SMALLEST_STEP = 0.03, 1e-4  # over the energy scale
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}{postfix}]"
+
+
+@torch.no_grad()
+def evolve(
+    state: VariationalState,
+    hamiltonian: RotorHamiltonian | Protocol,
+    t_end: float = 1.0,
+    num_points: int = 11,
+    *,
+    imaginary_time: bool = False,
+    observables: Iterable[Observable] | Mapping[str, Observable] = (),
+    num_samples: int | None = None,
+    measure_samples: int | None = None,
+    diag_shift: float = defaults.EVOLVE_SHIFT,
+    step_tol: float = defaults.STEP_TOL,
+    max_projection_error: float | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool = False,
+    on_point: Callable[[dict[str, Any]], None] = lambda _: None,
+    progress: bool = True,
+) -> Trajectory:
+    """Evolve a state by time-dependent VMC: `print(evolve(train(h), h.with_weights(h=8.0), t_end=0.5))`.
+
+    If the step size collapses or the projection error passes its limit, it raises EvolutionStopped, which holds the
+    trajectory so far. The error bars are statistical: `projection_error` says how far to trust the ansatz.
+
+    Args:
+        state: The state at t = 0. It is left as it is; in real time, a complex copy evolves.
+        hamiltonian: H, or a function from t to H(t), such as a `Drive`.
+        t_end, num_points: The observables are measured at so many times from 0 to t_end.
+        imaginary_time: Whether to apply exp(-Ht) in place of exp(-iHt).
+        observables: Your own, as for `measure`.
+        num_samples: For each step. The default is 2048 up to 8 rotors, and 4096 beyond.
+        measure_samples: For each point. The default is 400,000 over the number of rotors, and at least 25,600.
+        diag_shift: The λ below which the pseudo-inverse fades a direction out.
+        step_tol: The error of a step, as a distance between states, over the root of the number of rotors.
+        max_projection_error: Where to give up. The default is 0.25 times the root of the number of rotors.
+        seed: Fixes the samples.
+        out: A folder in which the evolution is saved, every half minute and on Ctrl-C or SIGTERM.
+        resume: Whether to go on from there. Pass the same `state` and `hamiltonian` again.
+        on_point: It is called with each point as it is measured, and on resuming with the earlier ones.
+        progress: Whether to show a progress bar on standard error.
+    """
+    if not isinstance(state, VariationalState):
+        raise InputError(f"evolve takes the state that train or load_state returns, not {type(state).__name__}.")
+    drive, times, n = (
+        Drive.of(hamiltonian, state.hamiltonian),
+        output_times(t_end, num_points),
+        state.hamiltonian.num_sites,
+    )
+    functions = checked_observables(
+        observables, state, [*standard_observables(state.hamiltonian), "return_probability"]
+    )
+    tolerance = require_positive("evolve.step_tol", step_tol) * math.sqrt(n)
+    limit = defaults.PROJECTION_LIMIT * math.sqrt(n) if max_projection_error is None else max_projection_error
+    limit = require_positive("evolve.max_projection_error", limit)
+    samples = (
+        max(defaults.SITE_SAMPLES // n, defaults.FEWEST_POINT_SAMPLES) if measure_samples is None else measure_samples
+    )
+    samples = require_count("evolve.measure_samples", samples, minimum=2)
+    moving = _moving_copy(state, imaginary_time, num_samples, seed)
+    flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
+
+    started = time.perf_counter()
+    with announcing_compilation(progress):
+        state.load_kernels()
+    trajectory, started = Trajectory(state=moving, compile_seconds=time.perf_counter() - started), time.perf_counter()
+    settings = {
+        "t_end": t_end,
+        "num_points": num_points,
+        "imaginary_time": imaginary_time,
+        "observables": list(functions),
+    }
+    loop = ResumableLoop(moving, "evolve", out, run_files.EVOLUTION, resume, settings)
+    scale = max(drive(t).energy_scale() for t in (*times, *drive.breaks))
+    clock = Progress(**loop.saved.get("integrator", {"step_size": _FIRST_STEP / scale}))
+    clock.velocity = None if clock.velocity is None else clock.velocity.to(moving.chains.x.device)
+    clock.step_size = max(clock.step_size, _SMALLEST_STEP / scale)
+    trajectory.points = points = list(loop.saved.get("points", []))
+    for point in points:
+        on_point(point)
+    record = Recorder(state, functions, samples, seed)
+
+    with loop.running(
+        lambda: {"integrator": vars(clock), "points": points}, progress, "", t_end, bar_format=_BAR
+    ) as bar:
+        while len(points) < len(times) and trajectory.failure is None:
+            try:
+                if clock.projection_error > limit:
+                    raise ComputationError(
+                        f"The projection error {clock.projection_error:.3g} has passed evolve.max_projection_error = "
+                        f"{limit:.3g}: the ansatz cannot follow the state any further."
+                    )
+                if clock.time < times[len(points)]:
+                    until = min(t for t in (times[len(points)], *drive.breaks) if t > clock.time)
+                    advance(flow, clock, until, tolerance, _SMALLEST_STEP / scale)
+                else:
+                    found = record(moving, drive(clock.time), len(points))
+                    points.append({"time": clock.time, **found, "projection_error": clock.projection_error})
+                    on_point(points[-1])
+            except ComputationError as error:
+                trajectory.failure = f"At t = {clock.time:.4g}: {error} Use more samples or a larger ansatz."
+            bar.set_postfix_str(
+                f"step {clock.step_size:.2g}, projection error {clock.projection_error:.2g}", refresh=False
+            )
+            bar.update(clock.time - bar.n)
+            loop.after_step(f"The evolution stopped at t = {clock.time:.4g}")
+    moving.hamiltonian = drive(clock.time).to(moving.chains.x.device)
+    trajectory.details = {"steps": clock.steps, "rejected_steps": clock.rejections, "time_reached": clock.time}
+    trajectory.seconds = time.perf_counter() - started
+    if trajectory.failure is not None:
+        raise EvolutionStopped(trajectory)
+    return trajectory
+
+
+def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | None, seed: int) -> VariationalState:
+    ansatz = copy.deepcopy(state.ansatz)
+    ansatz = ansatz if imaginary or ansatz.is_complex else ansatz.to_complex()
+    if num_samples is None:
+        num_samples = defaults.EVOLVE_SAMPLES * (1 if state.hamiltonian.num_sites <= 8 else 2)
+    parameters = sum(parameter.numel() for parameter in ansatz.trainable_parameters())
+    if not parameters:
+        raise InputError("The ansatz has no trainable parameter, so it cannot evolve.")
+    require_memory(
+        80 * require_count("evolve.num_samples", num_samples, minimum=2) * parameters,
+        f"A step with {num_samples:,} samples and {parameters:,} parameters",
+        "Lower evolve.num_samples, or use a smaller ansatz.",
+    )
+    sampler = MetropolisSampler(num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1)).suited_to(
+        ansatz
+    )
+    moving = VariationalState(state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size)
+    moving.chains.start_from(state.chains, same_rule=type(sampler.rule) is type(state.sampler.rule))
+    return moving

@@ -1,0 +1,225 @@
+"""Exact time evolution of a ground state, in a Fourier basis that is grown until it holds the whole trajectory."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor import defaults
+from torchrotor.checks import require_positive
+from torchrotor.errors import InputError
+from torchrotor.exact import frontier, krylov
+from torchrotor.exact.fourier import MAX_ROTORS, FourierModel
+from torchrotor.exact.lobpcg import ROUNDING, lobpcg
+from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.operator import bytes_per_state
+from torchrotor.exact.partition import Basis
+from torchrotor.exact.seed import seed_levels
+from torchrotor.exact.solver import load_kernels
+from torchrotor.exact.stash import Stash, fingerprint
+from torchrotor.parallel.ranks import ALONE
+from torchrotor.problem.drive import Drive, Protocol
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
+
+_REDUCTION = 30  # of the leakage, at which a round aims
+_MOST_SURVEYS = 32
+# The commutator-free Magnus scheme of fourth order (Alvermann and Fehske, arXiv 1102.5071): two exponentials a step.
+_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_MIXES = (0.5 - math.sqrt(3) / 3, 0.5 + math.sqrt(3) / 3)  # the share of the later node in each
+_ENERGIES = ("energy", "kinetic_energy", "potential_energy")
+
+
+@torch.no_grad()
+def evolve_exact(
+    initial: RotorHamiltonian,
+    hamiltonian: RotorHamiltonian | Protocol,
+    t_end: float = 1.0,
+    num_points: int = 11,
+    *,
+    imaginary_time: bool = False,
+    tol: float = defaults.EVOLVE_TOL,
+    max_seconds: float | None = None,
+    max_memory_gb: float | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Trajectory:
+    """Evolve the ground state of `initial` by Krylov propagation, on the CPU. It is the reference for `evolve`.
+
+    Each round runs the whole trajectory, and takes in the states into which it leaks. At a limit it raises
+    EvolutionStopped, which holds the last round.
+
+    Args:
+        hamiltonian, t_end, num_points, imaginary_time: As for `evolve`.
+        tol: The error of every observable at every time. That of an energy is this times the energy scale.
+        max_seconds, max_memory_gb, out, resume, progress: As for `solve`.
+    """
+    require_evolvable(initial)
+    drive, times = Drive.of(hamiltonian, initial), output_times(t_end, num_points)
+    run = _Run(_on_cpu(initial), drive, times, imaginary_time, require_positive("evolve.tol", tol))
+    compile_seconds = load_kernels("auto", progress)
+    with Stash(ALONE, out, resume, fingerprint(initial)) as stash:
+        trajectory = run.converge(Monitor(ALONE, progress, max_seconds, max_memory_gb, stash))
+    trajectory.compile_seconds = compile_seconds
+    if trajectory.failure is not None:
+        raise EvolutionStopped(trajectory)
+    return trajectory
+
+
+def require_evolvable(initial: RotorHamiltonian) -> None:
+    if not isinstance(initial, RotorHamiltonian):
+        raise InputError(f"The first argument must be a RotorHamiltonian, not {type(initial).__name__}.")
+    if initial.manifold.dim > 1 or initial.num_sites > MAX_ROTORS:
+        raise InputError(
+            f"evolve.method exact holds up to {MAX_ROTORS} rotors on S1, and not {initial.num_sites} on "
+            f"{initial.manifold}. Use the variational method."
+        )
+
+
+@dataclass
+class _Run:
+    initial: RotorHamiltonian
+    drive: Drive
+    times: list[float]
+    imaginary: bool
+    tol: float
+
+    def __post_init__(self) -> None:
+        end = self.times[-1]
+        breaks = [t for t in self.drive.breaks if 0 < t < end]
+        samples = [self.initial, *(_on_cpu(self.drive(t)) for t in (0, *self.times, *breaks))]
+        self.scale = max(sample.energy_scale() for sample in samples)
+        self.highest = max(FourierModel(sample, 0, self.tol * self.scale).highest for sample in samples)
+        self.tol = max(self.tol, 1e3 * ROUNDING * (1 + end * self.scale))
+        # The leakage is surveyed at every stop, and so about once in the time of the fastest motion.
+        stops, gap = sorted({0.0, *self.times, *breaks}), max(1 / self.scale, end / _MOST_SURVEYS)
+        between = (np.linspace(a, b, math.ceil((b - a) / gap / 1.5) + 1)[1:-1].tolist() for a, b in pairwise(stops))
+        self.stops = sorted([*stops, *(t for part in between for t in part)])
+        self.survey_every = -(-len(self.stops) // (2 * _MOST_SURVEYS))
+        self.leverage = end + 1 / self.scale  # from the energy that a state outside would shift, to an observable
+
+    def model(self, hamiltonian: RotorHamiltonian) -> FourierModel:
+        return FourierModel(_on_cpu(hamiltonian), 0, highest=self.highest)
+
+    def converge(self, monitor: Monitor) -> Trajectory:
+        ground = self.model(self.initial)
+        keys, vectors, _ = monitor.stash.restore("evolution") or (*seed_levels(ground, 1), {})
+        last, last_leak, sizes, substeps = None, math.inf, [], 1
+        while True:
+            basis = Basis(keys, ALONE)
+            operator, residual = (
+                ground.operator(basis),
+                max(self.tol * ground.gap / 10, 20 * ROUNDING * ground.magnitude),
+            )
+            monitor.stash.follow("evolution", 1, {})
+            pairs = lobpcg(
+                operator,
+                vectors,
+                torch.tensor([residual], dtype=torch.float64),
+                ground.scale,
+                defaults.MAX_ITERATIONS,
+                monitor,
+            )
+            cost = bytes_per_state(len(operator.matrix.values()) / basis.size + 1, 1) + 16 * krylov.DIMENSION
+            del operator
+            start = torch.cat([pairs.vectors, 0 * pairs.vectors])
+            leaks, points = [self._leak(ground, basis, start, float(pairs.energies[0]))], []
+            for index, (now, psi) in enumerate(self._states(basis, start, substeps, monitor)):
+                model = self.model(self.drive(now))
+                if now in self.times or index % self.survey_every == 0:
+                    point = {"time": now} | self._observe(model, basis, start[0], psi)
+                    points += [point] * (now in self.times)
+                if index % self.survey_every == 0 and index:
+                    leaks.append(self._leak(model, basis, psi, point["energy"]))
+            leak, blocked = (max(found[part] for found in leaks) for part in (0, 1))
+            table = np.array(
+                [[value / (self.scale if key in _ENERGIES else 1) for key, value in p.items()] for p in points]
+            )
+            change = math.inf if last is None else float(abs(table - last).max())
+            # The change measures the last round's error, and this round's is smaller as its leakage is.
+            shrinkage = min(1, max(3 * leak / max(last_leak, 1e-300), 0.0 if self.drive.constant else 1 / 8))
+            error = math.inf if last is None else max(change * shrinkage, leak * self.leverage) + self.tol / 10
+            sizes.append(basis.size)
+            monitor.report(f"{basis.size:,} states: truncation error {error:.1e}")
+
+            grown = torch.cat([keys, *(found[2] for found in leaks)]).unique()
+            failure = None
+            if error > self.tol or not pairs.converged:
+                if not pairs.converged or monitor.out_of_time():
+                    failure = monitor.why_stopped(defaults.MAX_ITERATIONS)
+                elif blocked > leak / 2:
+                    failure = (
+                        f"It needs |ω| > {ground.codec.reach}, the most that so many rotors allow. Raise evolve.tol."
+                    )
+                elif len(grown) * cost > monitor.memory:
+                    failure = f"A larger basis does not fit in {monitor.memory / 1e9:.3g} GB. Raise evolve.tol."
+                elif substeps > 2**12:
+                    failure = "The steps do not converge. If H(t) jumps, list those times in the Drive's breaks."
+            if failure or error <= self.tol:
+                for point in points:
+                    point |= {
+                        f"{key}_error": error * (self.scale if key in _ENERGIES else 1) for key in list(point)[1:]
+                    }
+                details = {"basis_size": basis.size, "truncation_error": error, "basis_sizes": sizes}
+                return Trajectory(points, details, failure, seconds=monitor.seconds)
+            vectors = vectors.new_zeros(1, len(grown)).index_copy_(1, torch.searchsorted(grown, keys), pairs.vectors)
+            # While the basis is far too small, finer steps would be wasted. Only a round with both can be last.
+            refine = not self.drive.constant and leak * self.leverage < _REDUCTION**2 * self.tol
+            keys, last_leak, substeps = grown, leak, substeps * (1 + refine)
+            last = table if refine or self.drive.constant else None
+
+    def _states(self, basis: Basis, psi: Tensor, substeps: int, monitor: Monitor) -> Iterator[tuple[float, Tensor]]:
+        """The state at each stop."""
+        operator = self.model(self.drive(0)).operator(basis) if self.drive.constant else None
+        yield 0.0, psi
+        for begin, end in pairwise(self.stops):
+            share = self.tol / 100 * (end - begin) / self.times[-1]
+            if operator is not None:
+                psi = krylov.propagate(operator, psi, end - begin, share, self.imaginary)
+            for a, b in pairwise(np.linspace(begin, end, substeps + 1) if operator is None else ()):
+                early, late = (_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES)
+                for mix in _MIXES:
+                    blend = copy.copy(early)  # past the checks, as a blend's h may be negative
+                    blend._buffers = early._buffers | {
+                        "h": early.h.lerp(late.h, mix),
+                        "beta": early.beta.lerp(late.beta, mix),
+                    }
+                    hops = FourierModel(blend, 0, highest=self.highest).operator(basis)
+                    psi = krylov.propagate(hops, psi, (b - a) / 2, share / (2 * substeps), self.imaginary)
+            monitor.report(f"{basis.size:,} states: t = {end:.4g}")
+            monitor.stash.stop_if_signalled()
+            yield end, psi
+
+    def _leak(self, model: FourierModel, basis: Basis, psi: Tensor, energy: float) -> tuple[float, float, Tensor]:
+        """The second-order gain of the states outside, the part that the keys cannot hold, and the keys to add."""
+        floor, ones = 1e-8 * self.tol / self.leverage, torch.ones(2, dtype=torch.float64)
+        outside = frontier.survey(model, basis, energy * ones, psi, ones, floor)
+        total = float(outside.gains.sum())
+        wanted = total - max(total / _REDUCTION, self.tol / self.leverage / _REDUCTION**2)
+        chosen = frontier.choose(outside, floor, wanted, 2 * basis.size, ALONE) & (wanted > 0)
+        return total, outside.blocked, outside.keys[chosen]
+
+    def _observe(self, model: FourierModel, basis: Basis, start: Tensor, psi: Tensor) -> dict[str, Any]:
+        weights, edges = psi.square().sum(0), self.initial.edges
+        kinetic = float(weights @ (model.diagonal(basis.keys)[0] - model.constant))
+        potential = model.constant + sum(model.hopping_energy(basis, row) for row in psi)
+        correlations = sum(model.correlations(basis, row) for row in psi).fill_diagonal_(1)
+        found = {"energy": kinetic + potential, "kinetic_energy": kinetic, "potential_energy": potential}
+        if len(edges):
+            found["bond_cosine"] = float(correlations[*edges.T].mean())
+        return found | {
+            "squared_magnetisation": float(correlations.mean()),
+            "return_probability": float((psi @ start).square().sum()),
+        }
+
+
+def _on_cpu(hamiltonian: RotorHamiltonian) -> RotorHamiltonian:
+    return hamiltonian if hamiltonian.h.is_cpu else hamiltonian.with_weights().cpu()

@@ -1,0 +1,62 @@
+"""A Hamiltonian that changes with time."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torchrotor.errors import InputError
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+Protocol = Callable[[float], RotorHamiltonian]
+
+
+class Drive:
+    """H(t), from any function of the time that returns the same model with other weights.
+
+    `breaks` are times at which H has a kink or a jump. An integrator steps onto them.
+    """
+
+    def __init__(self, function: Protocol, breaks: Sequence[float] = (), *, constant: bool = False) -> None:
+        self.function, self.breaks, self.constant = function, tuple(breaks), constant
+
+    def __call__(self, time: float) -> RotorHamiltonian:
+        hamiltonian = self.function(float(time))
+        if not isinstance(hamiltonian, RotorHamiltonian):
+            raise InputError(f"H(t) must return a RotorHamiltonian, not {type(hamiltonian).__name__}.")
+        return hamiltonian
+
+    @classmethod
+    def through(cls, times: Sequence[float], hamiltonians: Sequence[RotorHamiltonian]) -> "Drive":
+        """h and β run linearly from one Hamiltonian to the next, and are constant outside these times."""
+        if len(times) != len(hamiltonians) or not len(times) or (np.diff(times) <= 0).any():
+            raise InputError(f"A schedule needs one Hamiltonian for each time, and times that rise, not {list(times)}.")
+        for other in hamiltonians:
+            require_same_model(hamiltonians[0], other)
+
+        def at(time: float) -> RotorHamiltonian:
+            index, share = divmod(float(np.interp(time, times, range(len(times)))), 1)
+            before, after = hamiltonians[int(index)], hamiltonians[min(int(index) + 1, len(times) - 1)]
+            return before.with_weights(before.h.lerp(after.h, share), before.beta.lerp(after.beta, share))
+
+        return cls(at, times)
+
+    @classmethod
+    def of(cls, given: RotorHamiltonian | Protocol, like: RotorHamiltonian) -> "Drive":
+        """A Drive from a constant Hamiltonian or a function, after a check that it acts on the rotors of `like`."""
+        if isinstance(given, RotorHamiltonian):
+            drive = cls(lambda _: given, constant=True)
+        elif callable(given):
+            drive = given if isinstance(given, Drive) else cls(given)
+        else:
+            raise InputError(f"Give a RotorHamiltonian, or a function from the time to one, not {given!r}.")
+        require_same_model(like, drive(0))
+        return drive
+
+
+def require_same_model(one: RotorHamiltonian, other: RotorHamiltonian) -> None:
+    same_graph = one.num_sites == other.num_sites and np.array_equal(one.graph.edges, other.graph.edges)
+    if not (same_graph and one.manifold == other.manifold and one.potential.function is other.potential.function):
+        raise InputError(
+            f"Only h and β can change in time, but {one.extra_repr()} and {other.extra_repr()} differ in their "
+            "edges, manifold or potential. A bond that is switched on starts with β = 0."
+        )
