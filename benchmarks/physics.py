@@ -71,7 +71,7 @@ def against_exact(report, words, tolerance, out=None):
 def quench2(report):
     """2×2 from h = 5 to 8, up to t = 1, from a config that gives nothing else."""
     with tempfile.TemporaryDirectory() as out:
-        found = against_exact(report, (*QUENCH, "--trainer.max_steps", "null"), 0.01, out)
+        found = against_exact(report, QUENCH, 0.01, out)
         shutil.copy(Path(out, "evolution.png"), ROOT / "docs/figures/quench2x2.png")
     report.show("the ground state and the evolution", found["seconds"], "s", at_most=120)
 
@@ -85,7 +85,7 @@ def quench3(report):
 def quench6(report):
     """Periodic 6×6, up to t = 0.5."""
     lattice = ("--hamiltonian.lattice", "{kind: square, size: 6, periodic: true}")
-    found = run_program(*QUENCH, *lattice, "--evolve.t_end", 0.5, "--evolve.num_points", 6)
+    found = run_program(*QUENCH, *lattice, "--evolve.t_end", 0.5, "--evolve.num_points", 6, "--trainer.max_steps", 100)
     energy, bar = np.array(found["energy"]), max(found["energy_error"]) / found["energy"][0]
     report.show(f"largest relative change of the energy (± {bar:.1e})", abs(energy / energy[0] - 1).max(), at_most=5e-3)
     report.show(f"projection error after {found['steps']} steps", found["projection_error"][-1])

@@ -5,5 +5,4 @@ hamiltonian:
   lattice: {kind: square, size: [2, 2]}
   vertex_weight: 5.0
   edge_weight: 1.0
-trainer: {max_steps: 150}
 evolve: {vertex_weight: 8.0, t_end: 1.0, num_points: 11}

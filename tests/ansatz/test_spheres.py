@@ -96,6 +96,7 @@ def test_the_complex_unit_and_its_derivatives_match_scipy():
 
 REAL = {
     "rbm": lambda: RotorRBM(4, 5, init_bias_range=0.5, seed=0),
+    "long fields": lambda: RotorRBM(4, 2, init_weight_std=9, seed=0),
     "jastrow": lambda: Jastrow(lattice.complete(4), 0.3),
     "product": lambda: on_sphere(1, True),
     "deep": lambda: RotorNet(chain(4), layers=2, seed=0, fused=False),
@@ -119,6 +120,8 @@ def test_a_complex_ansatz_keeps_the_amplitudes_and_has_the_right_derivatives(nam
     )
     energy = hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
     assert_close(ansatz.value_and_gradient(x)[1], gradient)
+    if ansatz.is_holomorphic():
+        assert_close((ansatz.value_and_gradient(x)[0] - ansatz(x).detach()).exp(), torch.ones(6) + 0j * laplacian)
     assert_close(ansatz.local_energy(hamiltonian, x), energy)
     assert_close(ansatz.local_values(hamiltonian, x).energy, energy)
 

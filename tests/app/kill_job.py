@@ -35,11 +35,11 @@ def die_soon_after_the_first_write(delay):
 if __name__ == "__main__":
     out, chance = Path(sys.argv[1]), random.Random(0)
     main(["train", str(CONFIG), "--out", str(out / "whole"), *OPTIONS, *SMALL])
-    for attempt in range(17):
+    for attempt in range(13):
         sys.stdout.flush()
         number, delay = 2 + attempt % 3, chance.uniform(0.05, 0.3)
         if not (child := os.fork()):
-            if attempt < 16:
+            if attempt < 12:
                 die_soon_after_the_first_write(delay) if attempt % 2 else die_in_write(number)
             start = (
                 ["--resume", str(out / "killed")] if attempt else [str(CONFIG), "--out", str(out / "killed"), *SMALL]

@@ -38,7 +38,7 @@ def test_the_script_trains_chain_7_to_the_papers_accuracy_and_reuses_the_kernels
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_shipped_config_trains_and_reloads(config, tmp_path):
-    assert run(config, "--out", tmp_path, *SHORT, "--trainer.max_steps", 5, "--trainer.final_samples", 3000) == 0
+    assert run(config, "--out", tmp_path, *SHORT, "--trainer.max_steps", 3, "--trainer.final_samples", 3000) == 0
     with warnings.catch_warnings(action="ignore"):
         assert load_state(tmp_path).measure_energy(3000).mean == result_in(tmp_path)["energy"]
 

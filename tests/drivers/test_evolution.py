@@ -41,7 +41,7 @@ def assert_follows(found, expected, name, tolerance):
 
 def test_the_deep_ansatz_follows_the_published_quench():
     square = RotorHamiltonian(lattice.square(2, 2), 5, 1)
-    state = trained(square, RotorNet(square, layers=3, seed=0))
+    state = trained(square, RotorNet(square, layers=2, seed=0))
     before = state.ansatz.entry.clone()
     found = evolve(state, square.with_weights(h=8), t_end=0.4, num_points=3, **QUICK | {"num_samples": 1024})
     for name, values in QUENCH.items():

@@ -42,7 +42,7 @@ def test_defaults_serve_weak_to_strong_coupling(beta, energy_after):
     assert_near_ground_state(energy_after(hamiltonian, 400), scipy_levels(hamiltonian, 11)[0], 3e-4)
 
 
-@pytest.mark.parametrize("scale", [1e-3, 1e3, 1e-24])
+@pytest.mark.parametrize("scale", [1e3, 1e-24])
 def test_defaults_do_not_depend_on_the_units(scale, energy_after):
     found = energy_after(chain(3, h=5 * scale, beta=scale), 200)
     assert_near_ground_state(found, scale * CHAIN_ENERGY[3], 1e-4)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchrotor.ansatz import autodiff
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import energy as fused_energy
+from torchrotor.ansatz.kernels import holomorphic
 from torchrotor.ansatz.network.plan import Network
 from torchrotor.errors import InputError
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -51,6 +52,7 @@ _SHORTCUTS = (
     "boltzmann_form",
     "fused_network",
     "is_holomorphic",
+    "complex_form",
 )
 
 
@@ -74,6 +76,8 @@ class Ansatz(nn.Module):
         form = self.boltzmann_form()
         if form is not None and form.runs_fused(x):
             return fused_energy.local_values(form, None, x)[:2]
+        if found := self._fused_complex(x, None):
+            return found[:2]
         if self.is_complex:
             return self(x), self.derivatives(x, x.new_zeros(x.shape[1])).gradient
         return autodiff.value_and_gradient(self, x)
@@ -98,6 +102,8 @@ class Ansatz(nn.Module):
         form = self.boltzmann_form()
         if form is not None and form.runs_fused(x):
             return LocalValues(*fused_energy.local_values(form, hamiltonian, x))
+        if found := self._fused_complex(x, hamiltonian.h):
+            return values_from(hamiltonian, x, *found)
         if type(self).local_energy is Ansatz.local_energy:
             return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
         return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
@@ -109,6 +115,14 @@ class Ansatz(nn.Module):
     def boltzmann_form(self) -> BoltzmannForm | None:
         """log ψ in the form that allows incremental single-rotor moves, or None if it has no such form."""
         return None
+
+    def complex_form(self) -> BoltzmannForm | None:
+        """The same form with complex weights, which no sampler or real kernel may take."""
+        return None
+
+    def _fused_complex(self, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor] | None:
+        form = self.complex_form()
+        return holomorphic.evaluate(form, x, h) if form is not None and form.runs_fused(x) else None
 
     def fused_network(self, x: Tensor) -> Network | None:
         """log ψ for the deep ansatz's CPU kernels, or None if they cannot serve it at the configurations x."""

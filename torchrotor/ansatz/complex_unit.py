@@ -7,7 +7,9 @@ with both of its exponentials (DLMF 10.40.5) the rest. Where they meet, both are
 import math
 from functools import cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 MAX_COMPONENTS = 12  # Hankel's terms first grow as (b²/2r)ᵏ/k!, which costs digits for large b
@@ -32,6 +34,15 @@ def curvature(s: Tensor, phi: Tensor, components: int) -> Tensor:
     return ratio / (components * (components + 2)) - phi * phi
 
 
+def series_within(largest: float, components: int) -> NDArray[np.float64] | None:
+    """The Taylor coefficients of F, φF and (χ + φ²)F that count for |s| ≤ largest, or None if they will not do."""
+    if not largest < _SERIES_BELOW:
+        return None
+    rows = np.array([_coefficients(components / 2 + k)[0] for k in range(3)])
+    terms = 1 + np.count_nonzero(rows[0] * largest ** np.arange(_SERIES_TERMS) > 1e-17)
+    return rows[:, :terms] / np.array([[1], [components], [components * (components + 2)]])
+
+
 def _split(s: Tensor, b: float) -> tuple[Tensor, Tensor]:
     """g and f with F_b(s) = f exp g. g does not depend on b."""
     small, (taylor, hankel) = s.abs() < _SERIES_BELOW, _coefficients(b)
@@ -54,6 +65,6 @@ def _coefficients(b: float) -> tuple[list[float], list[float]]:
 
 def _polynomial(coefficients: list[float], z: Tensor) -> Tensor:
     total = torch.zeros_like(z)
-    for coefficient in reversed(coefficients):
-        total = (total * z).add_(coefficient)
+    for coefficient in z.new_tensor(coefficients[::-1]):
+        total = torch.addcmul(coefficient, total, z)
     return total

@@ -60,8 +60,12 @@ class Jastrow(Ansatz):
         return True
 
     def boltzmann_form(self) -> BoltzmannForm | None:
-        if self.is_complex:
-            return None
+        return None if self.weight.is_complex() else self._form()
+
+    def complex_form(self) -> BoltzmannForm | None:
+        return self._form() if self.weight.is_complex() else None
+
+    def _form(self) -> BoltzmannForm:
         couplings, n = self.weight.detach(), self.graph.num_sites
         return BoltzmannForm(
             weight=couplings.new_empty(0, n),

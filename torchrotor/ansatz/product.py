@@ -25,6 +25,8 @@ class Product(Ansatz):
         return _total([factor(x) for factor in self._factors()])
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if found := self._fused_complex(x, None):
+            return found[:2]
         values, gradients = zip(*(factor.value_and_gradient(x) for factor in self._factors()), strict=True)
         return _total(values), _total(gradients)
 
@@ -38,8 +40,10 @@ class Product(Ansatz):
         return torch.cat([factor.jacobian(x, dtype).T for factor in self._factors()]).T
 
     def boltzmann_form(self) -> BoltzmannForm | None:
-        forms = [form for factor in self._factors() if (form := factor.boltzmann_form()) is not None]
-        return BoltzmannForm.product(forms) if len(forms) == len(self.factors) else None
+        return _product([factor.boltzmann_form() for factor in self._factors()])
+
+    def complex_form(self) -> BoltzmannForm | None:
+        return _product([factor.complex_form() for factor in self._factors()])
 
     def is_holomorphic(self) -> bool:
         factors = self._factors()
@@ -55,6 +59,11 @@ class Product(Ansatz):
 
     def _factors(self) -> list[Ansatz]:
         return [as_ansatz(factor) for factor in self.factors]
+
+
+def _product(forms: Sequence[BoltzmannForm | None]) -> BoltzmannForm | None:
+    known = [form for form in forms if form is not None]
+    return BoltzmannForm.product(known) if len(known) == len(forms) else None
 
 
 def _total(terms: Sequence[Tensor]) -> Tensor:

@@ -71,16 +71,6 @@ class RotorRBM(Ansatz):
         return units + (x * self.visible_bias).sum((1, 2)) + self.num_hidden * hidden_unit.log_area(x.shape[2])
 
     @torch.no_grad()
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        form = self.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return super().value_and_gradient(x)
-        x = self._conform(x)
-        y = self._fields(x)
-        slope = ((hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y) @ self.weight).mT
-        return self(x), self.manifold.project(x, slope + self.visible_bias)
-
-    @torch.no_grad()
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         """In O(nm) a sample. With φ and χ as in `hidden_unit`, and G_j = c_j + Σ_k a_kj φ_k y_k:
 
@@ -116,8 +106,12 @@ class RotorRBM(Ansatz):
         return self.manifold.dim < complex_unit.MAX_COMPONENTS
 
     def boltzmann_form(self) -> BoltzmannForm | None:
-        if self.is_complex:
-            return None
+        return None if self.weight.is_complex() else self._form()
+
+    def complex_form(self) -> BoltzmannForm | None:
+        return self._form() if self.weight.is_complex() else None
+
+    def _form(self) -> BoltzmannForm:
         weight = self.weight.detach()
         return BoltzmannForm(
             weight,

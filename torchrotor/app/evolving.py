@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchrotor import run_files
+from torchrotor import defaults, run_files
 from torchrotor.app import runs, schema
+from torchrotor.app.config import changed
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import blame, build_hamiltonian, weights
 from torchrotor.app.user_code import load_observables
@@ -27,6 +28,8 @@ def run_evolve(
     if options is None:
         raise InputError("The config has no `evolve` section. Add `evolve: {vertex_weight: 8.0, t_end: 1.0}`, say.")
     initial = build_hamiltonian(config.hamiltonian)
+    if "ansatz" not in config.model_fields_set:
+        config = changed(config, {"ansatz": _default_ansatz(initial.num_sites)}, "ansatz")
     drive = Drive.of(_drive(initial, options), initial)
     prepare = _exact if options.method == "exact" else _variational
     method = prepare(config, options, initial, drive, observables, isinstance(folder, Path), progress)
@@ -67,6 +70,13 @@ def run_evolve(
     print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
+
+
+def _default_ansatz(num_sites: int) -> dict[str, Any]:
+    if num_sites > defaults.MOST_RBM_SITES:
+        return {"kind": "deep", "layers": 2}
+    rbm = {"kind": "rbm", "num_hidden": 3 * num_sites, "bias": False}
+    return {"kind": "product", "factors": [rbm, {"kind": "jastrow", "pairs": "all"}]}
 
 
 def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonian | Drive:

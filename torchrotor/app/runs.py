@@ -114,9 +114,11 @@ def new_or_started(folder: Path) -> "NewFolder | Path":
 def holds_unfinished(folder: Path, config: Config) -> bool:
     """Whether a run of this very config was started in the folder, and has no result."""
     try:
-        return not (folder / run_files.RESULT).exists() and load_config(folder / run_files.CONFIG) == config
+        stored = load_config(folder / run_files.CONFIG)
     except InputError:
         return False
+    chosen = {} if "ansatz" in config.model_fields_set else {"ansatz": stored.ansatz}  # evolve picks its own default
+    return not (folder / run_files.RESULT).exists() and stored == config.model_copy(update=chosen)
 
 
 def restart(folder: Path) -> None:

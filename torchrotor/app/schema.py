@@ -325,7 +325,7 @@ class Evolve(Section):
     start_from: str | None = None
     num_samples: Annotated[Integer, Field(ge=2)] | None = None
     measure_samples: Annotated[Integer, Field(ge=2)] | None = None
-    diag_shift: Positive = defaults.EVOLVE_SHIFT
+    diag_shift: Positive | None = None
     step_tol: Positive = defaults.STEP_TOL
     max_projection_error: Positive | None = None
     seed: Natural = 0

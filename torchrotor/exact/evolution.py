@@ -1,10 +1,9 @@
 """Exact time evolution of a ground state, in a Fourier basis that is grown until it holds the whole trajectory."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -172,31 +171,37 @@ class _Run:
                 return Trajectory(points, details, failure, seconds=monitor.seconds)
             vectors = vectors.new_zeros(1, len(grown)).index_copy_(1, torch.searchsorted(grown, keys), pairs.vectors)
             # While the basis is far too small, finer steps would be wasted. Only a round with both can be last.
-            refine = not self.drive.constant and leak * self.leverage < _REDUCTION**2 * self.tol
+            refine = not self.drive.constant and leak * self.leverage < self.tol
             keys, last_leak, substeps = grown, leak, substeps * (1 + refine)
             last = table if refine or self.drive.constant else None
 
     def _states(self, basis: Basis, psi: Tensor, substeps: int, monitor: Monitor) -> Iterator[tuple[float, Tensor]]:
         """The state at each stop."""
-        operator = self.model(self.drive(0)).operator(basis) if self.drive.constant else None
+        last: RotorHamiltonian | None = None
         yield 0.0, psi
         for begin, end in pairwise(self.stops):
-            share = self.tol / 100 * (end - begin) / self.times[-1]
-            if operator is not None:
-                psi = krylov.propagate(operator, psi, end - begin, share, self.imaginary)
-            for a, b in pairwise(np.linspace(begin, end, substeps + 1) if operator is None else ()):
-                early, late = (_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES)
-                for mix in _MIXES:
-                    blend = copy.copy(early)  # past the checks, as a blend's h may be negative
-                    blend._buffers = early._buffers | {
-                        "h": early.h.lerp(late.h, mix),
-                        "beta": early.beta.lerp(late.beta, mix),
-                    }
-                    hops = FourierModel(blend, 0, highest=self.highest).operator(basis)
-                    psi = krylov.propagate(hops, psi, (b - a) / 2, share / (2 * substeps), self.imaginary)
+            for hamiltonian, duration in self._exponents(begin, end, substeps):
+                if last is None or not _same_weights(hamiltonian, last):
+                    last, operator = hamiltonian, self.model(hamiltonian).operator(basis)
+                psi = krylov.propagate(
+                    operator, psi, duration, self.tol / 100 * duration / self.times[-1], self.imaginary
+                )
             monitor.report(f"{basis.size:,} states: t = {end:.4g}")
             monitor.stash.stop_if_signalled()
             yield end, psi
+
+    def _exponents(self, begin: float, end: float, substeps: int) -> Iterator[tuple[RotorHamiltonian, float]]:
+        """Constant Hamiltonians and their durations, whose exponentials in turn take the state from begin to end."""
+        edges = np.linspace(begin, end, 1 + (1 if self.drive.constant else substeps))
+        nodes = [[_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES] for a, b in pairwise(edges)]
+        if all(_same_weights(node, nodes[0][0]) for pair in nodes for node in pair):
+            yield nodes[0][0], end - begin
+            return
+        for (early, late), mix in product(nodes, _MIXES):
+            blend = early.with_weights()  # filled in past the checks, as its h may be negative
+            blend.h.lerp_(late.h, mix)
+            blend.beta.lerp_(late.beta, mix)
+            yield blend, (end - begin) / (2 * substeps)
 
     def _leak(self, model: FourierModel, basis: Basis, psi: Tensor, energy: float) -> tuple[float, float, Tensor]:
         """The second-order gain of the states outside, the part that the keys cannot hold, and the keys to add."""
@@ -219,6 +224,10 @@ class _Run:
             "squared_magnetisation": float(correlations.mean()),
             "return_probability": float((psi @ start).square().sum()),
         }
+
+
+def _same_weights(one: RotorHamiltonian, other: RotorHamiltonian) -> bool:
+    return torch.equal(one.h, other.h) and torch.equal(one.beta, other.beta)
 
 
 def _on_cpu(hamiltonian: RotorHamiltonian) -> RotorHamiltonian:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrotor.exact.operator import SparseOperator
 
 DIMENSION = 30
+_CHECK_EVERY = 5  # vectors
 
 
 def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float, imaginary: bool) -> Tensor:
@@ -25,7 +26,10 @@ def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float
             if beside:
                 new.sub_(space[size - 2], alpha=beside[-1])
             beside.append(float(new.norm()))
-            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+            if size % _CHECK_EVERY and beside[-1] > 1e-10 * abs(diagonal[-1]):
+                new.div_(beside[-1])
+                continue
+            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), lapack_driver="stev")
             rates = values[0] - values if imaginary else -1j * values
             step = left
             while True:

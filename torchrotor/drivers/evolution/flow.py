@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrotor.ansatz.base import Ansatz
 from torchrotor.ansatz.chunked import Chunked
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError
@@ -30,10 +31,28 @@ class Slope(NamedTuple):
         return math.sqrt(total)
 
 
-class Flow:
-    """d log ψ/dt = -i E_L, or -E_L in imaginary time, fitted by least squares on samples of |ψ|².
+class _Flattened(Ansatz):
+    """|ψ| to a power below 1."""
 
-    All stages of a step share one set of samples, reweighted to their own |ψ|². The integrator then sees a smooth
+    def __init__(self, ansatz: Ansatz, power: float) -> None:
+        super().__init__()
+        self.ansatz, self.power = ansatz, power
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.power * self.ansatz(x).real
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        log_psi, gradient = self.ansatz.value_and_gradient(x)
+        return self.power * log_psi.real, self.power * gradient.real
+
+
+class Flow:
+    """d log ψ/dt = -i E_L, or -E_L in imaginary time, fitted by least squares on weighted samples.
+
+    The fit goes wrong first where ψ is small, so the samples come from a lower power of |ψ|. It nears 2 as the graph
+    grows, which keeps the weights of one size.
+
+    All stages of a step share one set of samples, weighted to their own |ψ|². The integrator then sees a smooth
     equation, and its error estimate is free of sampling noise.
     """
 
@@ -43,6 +62,7 @@ class Flow:
             (part, factor) for part, factor in state.ansatz.independent_parts() if part.trainable_parameters()
         ]
         self.parameters = [parameter for part, _ in self.parts for parameter in part.trainable_parameters()]
+        self.power = 1 - min(0.5, 1 / math.sqrt(state.hamiltonian.num_sites))
 
     @property
     def position(self) -> Tensor:
@@ -56,7 +76,9 @@ class Flow:
 
     def resample(self) -> None:
         """Draw new samples at the present parameters. The next `slope` must be taken there."""
-        self.x = self.state.sample(adapt=True).x.flatten(0, 1)
+        self.x = self.state.sampler.sample(_Flattened(self.state.chunked, self.power), self.state.chains).x.flatten(
+            0, 1
+        )
         self._sampled_from: Tensor | None = None
 
     def slope(self, time: float, position: Tensor) -> Slope:
@@ -65,7 +87,7 @@ class Flow:
         log_psi, _, energy = ansatz.local_values(self.drive(time).to(self.x.device), self.x)
         if not energy.isfinite().all():
             raise ComputationError("A local energy is NaN or infinite.")
-        self._sampled_from = log_psi.real if self._sampled_from is None else self._sampled_from
+        self._sampled_from = self.power * log_psi.real if self._sampled_from is None else self._sampled_from
         weights = (2 * (log_psi.real - self._sampled_from)).double().softmax(0)
         changes = torch.stack([-energy if self.imaginary else -1j * energy, energy], dim=1)
 

@@ -15,8 +15,8 @@ from torchrotor.drivers.state import VariationalState
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 STANDARD = ("energy", "kinetic_energy", "potential_energy", "bond_cosine", "squared_magnetisation", "vortex_density")
-_SETTLING_SWEEPS = 10  # the chains have followed the state, so they are at most one step behind
-_DRAWS_PER_CHAIN = 100
+_SETTLING_SWEEPS = 20  # the chains have followed the state, in a flattened form
+_DRAWS_PER_CHAIN = 64
 
 
 class Recorder:
@@ -34,7 +34,7 @@ class Recorder:
         self.log_psi = self.initial.value_and_gradient(self.x.flatten(0, 1))[0]
 
     def __call__(self, state: VariationalState, hamiltonian: RotorHamiltonian, index: int) -> dict[str, Any]:
-        chains = min(len(state.chains.x), max(GROUPS, self.samples // _DRAWS_PER_CHAIN))
+        chains = max(GROUPS, self.samples // _DRAWS_PER_CHAIN)
         sampler = replace(state.sampler, num_samples=4 * chains, num_chains=chains, warmup=_SETTLING_SWEEPS)
         now = state.with_own_chains(0, sampler, hamiltonian)
         ansatz = now.chunked

@@ -22,6 +22,7 @@ from torchrotor.errors import ComputationError, InputError
 from torchrotor.memory import require_memory
 from torchrotor.problem.drive import Drive, Protocol
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.gradient_rules import HamiltonianRule
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.simd.launch import announcing_compilation
 from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
@@ -41,7 +42,7 @@ def evolve(
     observables: Iterable[Observable] | Mapping[str, Observable] = (),
     num_samples: int | None = None,
     measure_samples: int | None = None,
-    diag_shift: float = defaults.EVOLVE_SHIFT,
+    diag_shift: float | None = None,
     step_tol: float = defaults.STEP_TOL,
     max_projection_error: float | None = None,
     seed: int = 0,
@@ -56,14 +57,16 @@ def evolve(
     trajectory so far. The error bars are statistical: `projection_error` says how far to trust the ansatz.
 
     Args:
-        state: The state at t = 0. It is left as it is; in real time, a complex copy evolves.
+        state: The state at t = 0. It is left as it is; in real time, a complex copy evolves. On a small graph
+            an RBM times a Jastrow state evolves more accurately than the deep ansatz.
         hamiltonian: H, or a function from t to H(t), such as a `Drive`.
         t_end, num_points: The observables are measured at so many times from 0 to t_end.
         imaginary_time: Whether to apply exp(-Ht) in place of exp(-iHt).
         observables: Your own, as for `measure`.
-        num_samples: For each step. The default is 2048 up to 8 rotors, and 4096 beyond.
+        num_samples: For each step. The default is 8 for each parameter, from 1024 to 4096.
         measure_samples: For each point. The default is 400,000 over the number of rotors, and at least 25,600.
-        diag_shift: The λ below which the pseudo-inverse fades a direction out.
+        diag_shift: The λ below which the pseudo-inverse fades a direction out. The default is 1e-4 for a
+            holomorphic ansatz, and 1e-2 for any other.
         step_tol: The error of a step, as a distance between states, over the root of the number of rotors.
         max_projection_error: Where to give up. The default is 0.25 times the root of the number of rotors.
         seed: Fixes the samples.
@@ -90,11 +93,14 @@ def evolve(
     )
     samples = require_count("evolve.measure_samples", samples, minimum=2)
     moving = _moving_copy(state, imaginary_time, num_samples, seed)
+    if diag_shift is None:
+        diag_shift = defaults.HOLOMORPHIC_SHIFT if moving.ansatz.is_holomorphic() else defaults.NETWORK_SHIFT
     flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
 
     started = time.perf_counter()
     with announcing_compilation(progress):
         state.load_kernels()
+        moving.load_kernels()
     trajectory, started = Trajectory(state=moving, compile_seconds=time.perf_counter() - started), time.perf_counter()
     settings = {
         "t_end": t_end,
@@ -147,9 +153,9 @@ def evolve(
 def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | None, seed: int) -> VariationalState:
     ansatz = copy.deepcopy(state.ansatz)
     ansatz = ansatz if imaginary or ansatz.is_complex else ansatz.to_complex()
-    if num_samples is None:
-        num_samples = defaults.EVOLVE_SAMPLES * (1 if state.hamiltonian.num_sites <= 8 else 2)
     parameters = sum(parameter.numel() for parameter in ansatz.trainable_parameters())
+    if num_samples is None:
+        num_samples = min(max(8 * parameters, defaults.EVOLVE_SAMPLES[0]), defaults.EVOLVE_SAMPLES[1])
     if not parameters:
         raise InputError("The ansatz has no trainable parameter, so it cannot evolve.")
     require_memory(
@@ -157,9 +163,9 @@ def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | No
         f"A step with {num_samples:,} samples and {parameters:,} parameters",
         "Lower evolve.num_samples, or use a smaller ansatz.",
     )
-    sampler = MetropolisSampler(num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1)).suited_to(
-        ansatz
-    )
+    sampler = MetropolisSampler(
+        num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1), rule=HamiltonianRule()
+    ).suited_to(ansatz)
     moving = VariationalState(state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size)
     moving.chains.start_from(state.chains, same_rule=type(sampler.rule) is type(state.sampler.rule))
     return moving
