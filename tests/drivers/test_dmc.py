@@ -38,17 +38,17 @@ def guide(name="chain"):
 @pytest.mark.parametrize("name", CASES)
 def test_a_mere_jastrow_guide_gives_the_exact_energy(name):
     exact, largest_error = CASES[name][2:]
-    found = dmc(guide(name), max_blocks={"chain": 700, "sphere": 500}.get(name, 200), progress=False)
+    found = dmc(guide(name), max_blocks={"chain": 700, "frustrated": 200}.get(name, 500), progress=False)
     assert abs(found.energy - exact) < 3 * found.error < 3 * largest_error
     assert guide(name).energy.mean - exact > 6 * found.error
     assert found.warning is None
 
 
-def test_the_bias_of_a_tiny_population_is_found_and_removed():
-    state = VariationalState(chain(2), Jastrow(lattice.chain(2), 0.0))
-    with pytest.warns(UnreliableEstimate, match="num_walkers"):
-        found = dmc(state, num_walkers=8, max_blocks=1000, progress=False)
-    assert found.population_bias > 2 * found.statistical_error
+def test_the_bias_of_a_small_population_is_found_and_removed(monkeypatch):
+    """Many populations of four walkers, with a uniform guide."""
+    monkeypatch.setattr("torchrotor.drivers.diffusion.walk.POPULATIONS", 256)
+    found = dmc(VariationalState(chain(2), Jastrow(lattice.chain(2), 0.0)), max_blocks=250, progress=False)
+    assert found.population_bias > 5 * found.error
     assert abs(found.energy - CHAIN_ENERGY[2]) < 3 * found.error
 
 

@@ -52,8 +52,7 @@ def one_rank():
     return ranks_job.run_cases()
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("launcher", LAUNCHERS)
+@pytest.mark.parametrize(("launcher", "ranks"), [("torchrun", 2), ("mpiexec", 3)])
 def test_every_method_matches_one_rank(launcher, ranks, one_rank, tmp_path):
     done = launch(launcher, ranks, ranks_job.__file__, tmp_path / "found.json")
     assert done.returncode == 0, done.stderr

@@ -110,7 +110,11 @@ class _Run:
 
     def converge(self, monitor: Monitor) -> Trajectory:
         ground = self.model(self.initial)
-        keys, vectors, _ = monitor.stash.restore("evolution") or (*seed_levels(ground, 1), {})
+        restored = monitor.stash.restore("evolution")
+        keys, vectors = restored[:2] if restored else seed_levels(ground, 1)
+        if not restored:  # the seed can hold very fast states without weight, which would shorten every step
+            weighty = vectors[0].abs() > 1e-9
+            keys, vectors = keys[weighty], vectors[:, weighty]
         last, last_leak, sizes, substeps = None, math.inf, [], 1
         while True:
             basis = Basis(keys, ALONE)

@@ -78,7 +78,8 @@ def turn(x: Tensor, momentum: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     tangent = half * (1 + half * half * square / 3)
     double = 2 / (1 + tangent * tangent * square)
     cos, sin = double - 1, double * tangent
-    return cos * x + sin * momentum, cos * momentum - (sin * square) * x
+    # Off the sphere the gradient is not tangent, and in a stiff well that would magnify rounding from step to step.
+    return Sphere.holding(x).normalize(cos * x + sin * momentum), cos * momentum - (sin * square) * x
 
 
 def _limited(kick: Tensor) -> Tensor:
@@ -102,7 +103,7 @@ def _trajectories(
             kick = _limited(step * force)
             momentum = momentum + kick
         taken = 2 * (value - log_psi) + (before - momentum.square().sum((1, 2))) / 2 > chance.log()
-        x = torch.where(taken[:, None, None], sphere.normalize(trial), x)
+        x = torch.where(taken[:, None, None], trial, x)
         log_psi, gradient = torch.where(taken, value, log_psi), torch.where(taken[:, None, None], force, gradient)
         accepted += taken
         if wanted:

@@ -101,7 +101,7 @@ class Walk:
         chosen = (chosen + size * torch.arange(shift.numel(), device=weight.device).view_as(shift)).flatten()
         self.x, self.gradient, self.log_psi, self.energy = (
             values.flatten(0, 2).index_select(0, chosen).view_as(values)
-            for values in (Sphere.holding(self.x).normalize(self.x), self.gradient, self.log_psi, self.energy)
+            for values in (self.x, self.gradient, self.log_psi, self.energy)
         )
 
 
