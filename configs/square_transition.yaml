@@ -8,9 +8,9 @@ ansatz: {kind: deep, layers: 3}
 sampler: {num_samples: 512, warmup: 25}
 optimizer: {decay_steps: 40}
 trainer: {max_steps: 150}
-measure: {num_samples: 60000}
+measure: {num_samples: 50000}
 sweep:
   key: hamiltonian.edge_weight
-  values: {start: 0.09, stop: 0.15, num: 7}
+  values: [0.08, 0.085, 0.09, 0.095, 0.1, 0.1175]
   sizes: [4, 6, 8]
   max_steps: 100

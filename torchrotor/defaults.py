@@ -39,16 +39,17 @@ DMC_BLOCKS = 2000  # these two hold unless a limit is given
 DMC_SECONDS = 120.0
 
 # Time evolution
-EVOLVE_SAMPLES = (1024, 4096)  # for a step: 8 for each parameter, within these bounds
-SITE_SAMPLES = 400_000  # samples × rotors for a point, which measures a mean over the bonds to about 0.002
+EVOLVE_SAMPLES = (2048, 4096)  # for a step: 8 for each parameter, within these bounds
+SITE_SAMPLES = 800_000  # samples × rotors for a point, which measures a mean over the bonds to about 0.0015
 FEWEST_POINT_SAMPLES = 25_600
+GROUND_DECAY_STEPS = 100  # noise in the first state's parameters shifts observables in first order, so it is annealed
 HOLOMORPHIC_SHIFT = 1e-4
 NETWORK_SHIFT = 1e-2  # a smaller one makes the equations stiff, and gains nothing
 MOST_RBM_SITES = (
     16  # up to here an RBM, which can have zeros, evolves better than a network, and has few enough weights
 )
 STEP_TOL = 1e-3  # this and the next are distances between states, over the root of the number of rotors
-PROJECTION_LIMIT = 0.25
+PROJECTION_LIMIT = 0.5  # on small graphs, local observables were off by under a tenth of the error over that root
 EVOLVE_TOL = 1e-6  # of the exact method
 
 # Exact solvers

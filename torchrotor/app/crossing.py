@@ -23,6 +23,8 @@ def crossing(x: ArrayLike, difference: ArrayLike, error: ArrayLike) -> tuple[flo
     covariance = np.linalg.pinv(design.T @ design)
     slope, offset = line = covariance @ design.T @ pull[near]
     misfit = np.square(design @ line - pull[near]).sum() / max(len(design) - 2, 1)
+    if not x[0] <= centre - unit * offset / slope <= x[-1]:  # the scan does not bracket it
+        return None
     sensitivity = np.array([offset / slope**2, -1 / slope])
     return float(centre - unit * offset / slope), float(
         unit * np.sqrt(max(misfit, 1) * sensitivity @ covariance @ sensitivity)

@@ -28,8 +28,8 @@ def run_evolve(
     if options is None:
         raise InputError("The config has no `evolve` section. Add `evolve: {vertex_weight: 8.0, t_end: 1.0}`, say.")
     initial = build_hamiltonian(config.hamiltonian)
-    if "ansatz" not in config.model_fields_set:
-        config = changed(config, {"ansatz": _default_ansatz(initial.num_sites)}, "ansatz")
+    own = {"ansatz": _default_ansatz(initial.num_sites), "optimizer": {"decay_steps": defaults.GROUND_DECAY_STEPS}}
+    config = changed(config, {key: value for key, value in own.items() if key not in config.model_fields_set}, "evolve")
     drive = Drive.of(_drive(initial, options), initial)
     prepare = _exact if options.method == "exact" else _variational
     method = prepare(config, options, initial, drive, observables, isinstance(folder, Path), progress)
@@ -74,7 +74,7 @@ def run_evolve(
 
 def _default_ansatz(num_sites: int) -> dict[str, Any]:
     if num_sites > defaults.MOST_RBM_SITES:
-        return {"kind": "deep", "layers": 2}
+        return {"kind": "deep", "layers": 3}
     rbm = {"kind": "rbm", "num_hidden": 3 * num_sites, "bias": False}
     return {"kind": "product", "factors": [rbm, {"kind": "jastrow", "pairs": "all"}]}
 

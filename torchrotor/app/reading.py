@@ -32,7 +32,7 @@ def locate(name: str, config: Path, key: str) -> Path:
     found = [path for path in (given, config.parent / given) if path.is_file()]
     if not found:
         raise InputError(f"{config}: {key}: there is no file {name}, here or beside the config. Check the path.")
-    if not found[0].samefile(found[-1]) and not filecmp.cmp(*found, shallow=False):
+    if not found[0].samefile(found[-1]) and not filecmp.cmp(found[0], found[-1], shallow=False):
         warnings.warn(
             f"{key}: {name} is read from the working directory. The one in {config.parent} differs.", stacklevel=2
         )
@@ -104,7 +104,8 @@ def _check_size(text: str) -> None:
         if count > min(limits.MAX_VALUES, len(text) + limits.MAX_ALIASED_VALUES):
             problem = f"with its aliases written out, the file holds {count:,} values or more, which is past the limit"
         if problem:
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark, note="Simplify the file.")
+            mark: Any = event.start_mark
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark, note="Simplify the file.")
 
 
 def _is_json(text: str) -> bool:

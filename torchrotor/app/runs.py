@@ -117,7 +117,8 @@ def holds_unfinished(folder: Path, config: Config) -> bool:
         stored = load_config(folder / run_files.CONFIG)
     except InputError:
         return False
-    chosen = {} if "ansatz" in config.model_fields_set else {"ansatz": stored.ansatz}  # evolve picks its own default
+    # evolve has defaults of its own for these two.
+    chosen = {key: getattr(stored, key) for key in {"ansatz", "optimizer"} - config.model_fields_set}
     return not (folder / run_files.RESULT).exists() and stored == config.model_copy(update=chosen)
 
 

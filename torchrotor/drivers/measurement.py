@@ -76,7 +76,8 @@ def measure(
         raise InputError(f"measure takes the state that train or load_state returns, not {type(state).__name__}.")
     functions = known.standard_observables(state.hamiltonian)
     functions |= checked_observables(observables, state, functions)
-    state, sums, series = in_groups(state, seed), {}, []
+    state, series = in_groups(state, seed), []
+    sums: dict[str, Tensor] = {}
     with progress_bar("measure", "sample", require_count("num_samples", num_samples, 2), shown=progress) as bar:
         for samples in state.fresh_samples(num_samples):
             values = _values(state, functions, samples.x.flatten(0, 1))

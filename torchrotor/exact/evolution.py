@@ -142,7 +142,7 @@ class _Run:
                     points += [point] * (now in self.times)
                 if index % self.survey_every == 0 and index:
                     leaks.append(self._leak(model, basis, psi, point["energy"]))
-            leak, blocked = (max(found[part] for found in leaks) for part in (0, 1))
+            leak, blocked = max(found[0] for found in leaks), max(found[1] for found in leaks)
             table = np.array(
                 [[value / (self.scale if key in _ENERGIES else 1) for key, value in p.items()] for p in points]
             )
@@ -220,7 +220,7 @@ class _Run:
         weights, edges = psi.square().sum(0), self.initial.edges
         kinetic = float(weights @ (model.diagonal(basis.keys)[0] - model.constant))
         potential = model.constant + sum(model.hopping_energy(basis, row) for row in psi)
-        correlations = sum(model.correlations(basis, row) for row in psi).fill_diagonal_(1)
+        correlations = torch.stack([model.correlations(basis, row) for row in psi]).sum(0).fill_diagonal_(1)
         found = {"energy": kinetic + potential, "kinetic_energy": kinetic, "potential_energy": potential}
         if len(edges):
             found["bond_cosine"] = float(correlations[*edges.T].mean())

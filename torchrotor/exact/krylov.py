@@ -18,7 +18,8 @@ def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float
     """The normalised state, (2, states), after this time, with an error of about tol."""
     space, left = psi.new_empty(DIMENSION + 1, *psi.shape), duration
     while left > 0:
-        space[0], diagonal, beside = psi, [], []
+        space[0], diagonal = psi, []
+        beside: list[float] = []
         for size in range(1, DIMENSION + 1):
             last, new = space[size - 1], space[size]
             diagonal.append(sum(operator.apply(row, out) for row, out in zip(last, new, strict=True)))

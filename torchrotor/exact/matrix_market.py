@@ -25,7 +25,7 @@ def write_cube_file(path: Path, state: FourierState, max_freq: int) -> None:
     from scipy.io import mmwrite
 
     ranks, side = state.ranks, 2 * max_freq + 1
-    counts = ranks.gather(torch.tensor([len(state.frequencies)]))[:, 0].tolist()
+    counts = ranks.lengths(state.frequencies)
     places = ranks.join((state.frequencies.long() + max_freq) @ side ** torch.arange(state.num_sites), counts)
     values = ranks.join(state.coefficients[0], counts)
     if ranks.rank == 0:

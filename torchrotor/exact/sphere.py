@@ -21,7 +21,8 @@ from torchrotor.exact.solution import Request, Solution
 from torchrotor.exact.truncation import History
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
-Keys, Reals = NDArray[np.int64], NDArray[np.float64]
+Keys = NDArray[np.int64]
+Reals = NDArray[np.float64]
 
 MAX_ROTORS = 10
 _REDUCTION = 20  # of the error, at which a round aims

@@ -111,7 +111,7 @@ class SR(torch.optim.Optimizer):
                 state["direction"] = parameters[0].new_zeros(sum(sizes))
             # The factors 1/√N go into λ, which saves a pass over O. Energies are counted in units of the
             # initial 1/lr, so that float32 serves a problem in any units.
-            counts = ranks.gather(torch.tensor([len(local_energy)]))[:, 0].tolist()
+            counts = ranks.lengths(local_energy)
             count, unit, energies = sum(counts), 1 / self.defaults["lr"], ranks.join(local_energy, counts)
             target, shift = (local_energy - energies.mean()).div_(unit), group["diag_shift"]
             if group.get("damping"):  # a checkpoint of format 1 has none

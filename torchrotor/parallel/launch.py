@@ -32,9 +32,10 @@ def join_ranks() -> Ranks:
 @contextmanager
 def one_voice(ranks: Ranks, *errors: type[Exception]) -> Iterator[None]:
     """For errors that all ranks raise together: rank 0 passes them on, and the others exit in silence."""
+    shared: tuple[type[Exception], ...] = (InputError, *errors)
     try:
         yield
-    except (InputError, *errors) as error:
+    except shared as error:
         ranks.wait()
         if ranks.rank:
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None

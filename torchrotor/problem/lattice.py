@@ -21,7 +21,7 @@ from torchrotor.problem.hyperbolic import hyperbolic
 __all__ = ["chain", "complete", "cubic", "honeycomb", "hyperbolic", "square", "triangular"]
 
 Periodic = bool | Sequence[bool]
-Figure = Sequence[Sequence[int]]
+Figure = Sequence[Any]
 """The sites of a bond or a face, each as the offset of its cell and then its number within the cell."""
 
 _RHOMBUS = np.array([[1.0, 0.0], [-0.5, math.sqrt(3) / 2]])

@@ -24,7 +24,8 @@ def local_values(
     log_psi, energy = np.empty((2, num_blocks(len(x)) * LANES))
     gradient = np.empty((0 if energy_only else len(x), *x.shape[1:]))
     h = np.zeros(x.shape[1]) if hamiltonian is None else array(hamiltonian.h)
-    beta, edges = np.empty(0), np.empty((0, 2), dtype=np.int64)
+    beta: Array = np.empty(0)
+    edges: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)
     if hamiltonian is not None and hamiltonian.potential.is_cosine:
         beta, edges = array(hamiltonian.beta), hamiltonian.graph.edges
     with torch_threads():
@@ -91,7 +92,7 @@ def _local_values(
             slope -= radial * here
             total -= 0.5 * h[j] * (trace - dim * radial + dot(slope, slope))
             store_vector(fields, m, slope)
-            for sample in range(start, min(start + LANES, len(gradient))):
+            for sample in range(start, min(int(start) + LANES, len(gradient))):
                 for a in range(len(axes)):
                     gradient[sample, j, a] = fields[m, a, sample - start]
 

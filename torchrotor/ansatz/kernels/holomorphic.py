@@ -136,7 +136,7 @@ def _evaluate(
                 lap_imag += h[j] * (trace_imag - dim * radial[1])
             store_vector(fields, 2 * m, real - radial[0] * here)
             store_vector(fields, 2 * m + 1, imag - radial[1] * here)
-            for sample in range(start, min(start + LANES, len(gradient))):
+            for sample in range(start, min(int(start) + LANES, len(gradient))):
                 for a in range(len(axes)):
                     gradient[sample, j, a, 0] = fields[2 * m, a, sample - start]
                     gradient[sample, j, a, 1] = fields[2 * m + 1, a, sample - start]

@@ -50,7 +50,8 @@ def _mild(components: int) -> tuple[float, ...]:
     def unit(s: Any) -> Any:
         return hidden_unit.log_unit(torch.from_numpy(s), components).exp().numpy()
 
-    return tuple(chebyshev.Chebyshev.interpolate(unit, 7, (0, MILD_REACH**2)).convert(kind=Polynomial).coef.tolist())
+    series: Any = chebyshev.Chebyshev.interpolate(unit, 7, (0, MILD_REACH**2))
+    return tuple(series.convert(kind=Polynomial).coef.tolist())
 
 
 _G32, _G64 = _interpolants(_damped_square, 11), _interpolants(_damped_square, 35)

@@ -74,12 +74,23 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
     stencil, reach = vstack(shells, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
     pairs = np.column_stack([sharing.ends, layers * size + sharing.pairs.labels])
     return Plan(
-        *(sites, layers, width, len(shells), size, gate_start, bias_start),
-        *_indices(stencil.indptr, stencil.indices),
-        stencil.data.astype(np.float32),
-        *_indices(reach.indptr, reach.indices, sharing.sites.labels, pairs, np.concatenate(slots)),
+        sites=sites,
+        layers=layers,
+        channels=width,
+        shells=len(shells),
+        layer_size=size,
+        gate_start=gate_start,
+        bias_start=bias_start,
+        offsets=_indices(stencil.indptr),
+        sources=_indices(stencil.indices),
+        strengths=stencil.data.astype(np.float32),
+        cone_offsets=_indices(reach.indptr),
+        cones=_indices(reach.indices),
+        classes=_indices(sharing.sites.labels),
+        pairs=_indices(pairs),
+        slots=_indices(np.concatenate(slots)),
     )
 
 
-def _indices(*arrays: Any) -> list[Any]:
-    return [np.ascontiguousarray(values, dtype=np.int32) for values in arrays]
+def _indices(values: Any) -> Indices:
+    return np.ascontiguousarray(values, dtype=np.int32)

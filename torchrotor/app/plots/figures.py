@@ -28,7 +28,7 @@ def convergence(metrics: Mapping[str, Array], result: Result) -> Figure:
     if "energy" in result:
         left.axhline(result["energy"], color=COLOURS[1], label="final estimate")
     if "reference_energy" in result:
-        left.axhline(result["reference_energy"], **GUIDE | {"zorder": 3, "color": "black"}, label="reference")
+        left.axhline(result["reference_energy"], color="black", linestyle="--", linewidth=0.8, label="reference")
     late = slice(len(step) // 5, None)
     low, high = min([*(energy - error)[late], *levels]), max([*(energy + error)[late], *levels])
     if high > low:

@@ -59,7 +59,7 @@ def extrapolate(record: Array, time_steps: Array) -> DMCResult:
     first = max(memory, int(_WARMUP_SHARE * blocks))
 
     def at_each_step(memory: int) -> tuple[list[Estimate], Array, float]:
-        found = [_reweighted(*record[:, :, level].swapaxes(0, 1), memory, first) for level in range(len(time_steps))]
+        found = [_reweighted(level[:, 0], level[:, 1], memory, first) for level in np.moveaxis(record, 2, 0)]
         estimates = [item for item, _ in found]
         return estimates, np.array([item.mean for item in estimates]), min(share for _, share in found)
 

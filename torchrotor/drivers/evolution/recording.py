@@ -16,7 +16,7 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 STANDARD = ("energy", "kinetic_energy", "potential_energy", "bond_cosine", "squared_magnetisation", "vortex_density")
 _SETTLING_SWEEPS = 20  # the chains have followed the state, in a flattened form
-_DRAWS_PER_CHAIN = 64
+_DRAWS_PER_CHAIN = 128
 
 
 class Recorder:

@@ -63,12 +63,12 @@ def evolve(
         t_end, num_points: The observables are measured at so many times from 0 to t_end.
         imaginary_time: Whether to apply exp(-Ht) in place of exp(-iHt).
         observables: Your own, as for `measure`.
-        num_samples: For each step. The default is 8 for each parameter, from 1024 to 4096.
-        measure_samples: For each point. The default is 400,000 over the number of rotors, and at least 25,600.
+        num_samples: For each step. The default is 8 for each parameter, from 2048 to 4096.
+        measure_samples: For each point. The default is 800,000 over the number of rotors, and at least 25,600.
         diag_shift: The λ below which the pseudo-inverse fades a direction out. The default is 1e-4 for a
             holomorphic ansatz, and 1e-2 for any other.
         step_tol: The error of a step, as a distance between states, over the root of the number of rotors.
-        max_projection_error: Where to give up. The default is 0.25 times the root of the number of rotors.
+        max_projection_error: Where to give up. The default is 0.5 times the root of the number of rotors.
         seed: Fixes the samples.
         out: A folder in which the evolution is saved, every half minute and on Ctrl-C or SIGTERM.
         resume: Whether to go on from there. Pass the same `state` and `hamiltonian` again.
