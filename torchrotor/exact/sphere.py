@@ -51,7 +51,7 @@ class SphereModel:
     def diagonal(self, keys: Keys) -> Reals:
         degrees = (self.numbers(keys, site)[0] for site in range(self.num_sites))
         kinetic = sum(h / 2 * degree * (degree + 1) for h, degree in zip(self.h, degrees, strict=True))
-        return kinetic + 2.0 * sum(beta for _, beta in self.bonds)
+        return np.asarray(kinetic + 2.0 * sum(beta for _, beta in self.bonds))
 
     def at_limit(self, keys: Keys) -> NDArray[np.bool_]:
         return np.any([self.numbers(keys, site)[0] == self.highest for site in range(self.num_sites)], axis=0)

@@ -52,7 +52,9 @@ class Ranks:
 
     def lengths(self, values: Tensor) -> list[int]:
         """Of every rank's values. They travel on the values' device, as a group for GPUs may carry nothing else."""
-        return [len(values)] if self.size == 1 else self.gather(torch.tensor(len(values), device=values.device)).tolist()
+        return (
+            [len(values)] if self.size == 1 else self.gather(torch.tensor(len(values), device=values.device)).tolist()
+        )
 
     def join(self, values: Tensor, counts: Sequence[int]) -> Tensor:
         """Every rank's rows, one below the other. Rank r has counts[r] of them."""

@@ -1,0 +1,31 @@
+hamiltonian:
+  lattice:
+    kind: square
+    size: [2, 3]
+    periodic: false
+    tiling: null
+  num_rotor: null
+  edges: null
+  edge_weight:
+    uniform: null
+    normal: null
+    choice: [0.5, 1.0]
+    seed: 1
+  vertex_weight: 5.0
+  manifold: S1
+  potential: cosine
+ansatz: {kind: deep, channels: 4, layers: 2}
+sampler: {num_samples: 200, num_chains: 50, rule: hmc, thinning: 1, burn_in: 0, warmup: 20, step_size: null,
+  target_acceptance: 0.85, leapfrog_steps: null}
+optimizer: {lr: 0.03721042037676254, decay_steps: 500.0, diag_shift: 1.0e-05, damping: 1.5, momentum: 0.9,
+  max_step: 0.2, space: auto, precision: auto}
+trainer: {max_steps: 100, max_seconds: null, patience: null, target_error: null, start_from: null, final_samples: 20000,
+  seed: 0, device: auto, fused: true, chunk_size: null, reference_energy: null, log_every: 50, checkpoint_every: 500,
+  save_samples: false}
+solver: {method: auto, tol: null, charge: 0, num_states: 1, charge_gap: false, max_freq: null, grid_points: 32,
+  order: 4, cg_tol: 1.0e-15, max_cg_iterations: 1000, warm_start: true, max_bond_dimension: 512, max_iterations: 5000,
+  max_seconds: null, max_memory_gb: null, save_state: true}
+measure: {num_samples: 100000, seed: 0}
+dmc: {time_step: null, num_walkers: null, max_blocks: null, max_seconds: null, target_error: null, seed: 0}
+sweep: null
+evolve: null

@@ -1,0 +1,25 @@
+hamiltonian:
+  lattice: {kind: chain, size: 2, periodic: false, tiling: null}
+  num_rotor: null
+  edges: null
+  edge_weight: 1.0
+  vertex_weight: 5.0
+  manifold: S1
+  potential: cosine
+ansatz: {kind: rbm, num_hidden: 2, bias: true, init_weight_std: null, init_bias_range: 0.0}
+sampler: {num_samples: 100, num_chains: 25, rule: single_rotor, thinning: 2, burn_in: 0, warmup: 100,
+  step_size: null, target_acceptance: 0.5, leapfrog_steps: null}
+optimizer: {lr: 0.029814239699997195, decay_steps: 100.0, diag_shift: 0.0001, damping: 0.0, momentum: 0.8,
+  max_step: 0.2, space: auto, precision: auto}
+trainer: {max_steps: 50, max_seconds: null, patience: null, target_error: null, start_from: null, final_samples: 5000,
+  seed: 0, device: auto, fused: true, chunk_size: null, reference_energy: null, log_every: 50, checkpoint_every: 500,
+  save_samples: false}
+solver: {method: auto, tol: null, charge: 0, num_states: 1, charge_gap: false, max_freq: null, grid_points: 32,
+  order: 4, cg_tol: 1.0e-15, max_cg_iterations: 1000, warm_start: true, max_bond_dimension: 512, max_iterations: 5000,
+  max_seconds: null, max_memory_gb: null, save_state: true}
+measure: {num_samples: 100000, seed: 0}
+dmc: {time_step: null, num_walkers: null, max_blocks: null, max_seconds: null, target_error: null, seed: 0}
+sweep: null
+evolve: {method: variational, vertex_weight: 8.0, edge_weight: null, ramp_time: null, schedule: null,
+  t_end: 0.1, num_points: 2, imaginary_time: false, start_from: null, num_samples: 256, measure_samples: 10000,
+  diag_shift: null, step_tol: 0.001, max_projection_error: 0.0001, seed: 0, tol: 1.0e-06}
