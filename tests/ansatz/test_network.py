@@ -16,6 +16,7 @@ CASES = {
     "padded channels": (FRUSTRATED, {"channels": 11, "layers": 2}),
     "one layer": (FRUSTRATED, {"channels": 1, "layers": 1}),
     "disconnected": (RotorHamiltonian(Graph(5, [(0, 1), (3, 4)])), {}),
+    "twins": (RotorHamiltonian(lattice.square(2, 2)), {}),
     "one rotor": (RotorHamiltonian(Graph(1)), {}),
 }
 

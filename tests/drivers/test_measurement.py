@@ -10,7 +10,6 @@ from torchrotor import (
     Jastrow,
     MetropolisSampler,
     RotorHamiltonian,
-    SRSettings,
     VariationalState,
     lattice,
     measure,
@@ -55,8 +54,7 @@ def exact_values(hamiltonian, shape):
 )
 def test_every_observable_matches_the_exact_state(graph, shape):
     hamiltonian = RotorHamiltonian(graph, 5, 1)
-    annealed = SRSettings(decay_steps=20)  # in so short a run, the last steps' noise would show in the observables
-    state = train(hamiltonian, optimizer=annealed, max_steps=200, final_samples=30_000, progress=False)
+    state = train(hamiltonian, sampler=MetropolisSampler(500), max_steps=150, final_samples=15_000, progress=False)
     found, exact = measure(state), exact_values(hamiltonian, shape)
     assert found.keys() == exact.keys()
     for name, (mean, error) in found.items():

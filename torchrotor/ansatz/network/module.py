@@ -28,7 +28,8 @@ class RotorNet(Ansatz):
 
     Each layer keeps `channels` vectors at each site, mixes them linearly with those up to two bonds away, and
     scales each by a function of their lengths. So ψ is exactly invariant under global rotations and reflections,
-    and under every symmetry of the weighted graph. `passes.py` has the formulas.
+    and, unless two sites have the same neighbours, under every symmetry of the weighted graph.
+    `passes.py` has the formulas.
 
     Args:
         hamiltonian: The problem. Its couplings weight the messages, and decide which sites share weights.
@@ -153,6 +154,10 @@ class RotorNet(Ansatz):
         """
         if not isinstance(other, RotorNet) or (other.channels, other.layers) != (self.channels, self.layers):
             raise InputError(f"This network can start only from a deep one with {self._shape()}, not {other!r}.")
+        if other.entry.shape != self.entry.shape:
+            raise InputError(
+                "One of the two graphs has twin sites, as 2×2 has, so their networks differ. Start afresh."
+            )
         ours, theirs = self.sharing, other.sharing
         sites, pairs = ours.sites.nearest_in(theirs.sites), ours.pairs.nearest_in(theirs.pairs)
         if other.num_sites == self.num_sites and np.array_equal(ours.ends, theirs.ends):

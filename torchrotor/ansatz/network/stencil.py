@@ -1,7 +1,8 @@
 """The fixed linear maps between sites through which the network sees the Hamiltonian.
 
 Each depends on h and β through their ratio alone, commutes with every symmetry of the weighted graph, and
-follows a flip x_i → -x_i, β_ij → -β_ij. A lattice's bulk gets the same maps at every size.
+follows a flip x_i → -x_i, β_ij → -β_ij. A lattice's bulk gets the same maps at every size. The one exception is
+the map between twins.
 """
 
 import numpy as np
@@ -29,7 +30,25 @@ def shells(strengths: csr_array) -> list[csr_array]:
     second = first @ first
     second = csr_array(second - diags_array(second.diagonal()))
     second.eliminate_zeros()
-    return [eye_array(len(total), format="csr"), first, second]
+    signs = _twin_signs(strengths)
+    between_twins = [csr_array(first @ diags_array(signs))] if signs.any() else []
+    return [eye_array(len(total), format="csr"), first, second, *between_twins]
+
+
+def _twin_signs(strengths: csr_array) -> NDArray[np.float64]:
+    """Weights from -1 to 1 over each set of sites with the same two or more neighbours, and 0 elsewhere.
+
+    Every symmetric map sees such twins as their sum alone. On 2×2 all those sums vanish at a vortex, where the network
+    would be blind. A map that tells twins apart mends that, but leaves the symmetry between them to be learned.
+    """
+    groups: dict[bytes, list[int]] = {}
+    for site, row in enumerate(strengths.toarray() + 0.0):
+        if np.count_nonzero(row) > 1:
+            groups.setdefault(row.tobytes(), []).append(site)
+    signs = np.zeros(strengths.shape[0])
+    for sites in groups.values():
+        signs[sites] = np.linspace(-1, 1, len(sites)) * (len(sites) > 1)
+    return signs
 
 
 def modes(strengths: csr_array) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
