@@ -38,6 +38,7 @@ from torchrotor.parallel.environment import local_rank
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.chains import require_enough_chains
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.simd.launch import announcing_compilation
 
@@ -162,8 +163,7 @@ def require_step_memory(
             available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
         )
     )
-    if ranks.size > sampler.shape[1]:
-        raise InputError(f"{ranks.size} ranks cannot share {sampler.shape[1]} chains. Raise sampler.num_chains.")
+    require_enough_chains(sampler.shape[1], ranks)
 
 
 def default_steps(ansatz: Ansatz) -> int:

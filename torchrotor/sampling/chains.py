@@ -10,6 +10,11 @@ from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.manifold import Sphere
 
 
+def require_enough_chains(num_chains: int, ranks: Ranks) -> None:
+    if ranks.size > num_chains:
+        raise InputError(f"{ranks.size} ranks cannot share {num_chains} chains. Raise sampler.num_chains.")
+
+
 class Chains(nn.Module):
     """Where the chains are, how far each rotor's proposals reach, and where the random stream stands.
 
@@ -48,8 +53,7 @@ class Chains(nn.Module):
                 self.step_size.copy_(other.step_size)
 
     def spread_over(self, ranks: Ranks) -> None:
-        if ranks.size > len(self.x):
-            raise InputError(f"{ranks.size} ranks cannot share {len(self.x)} chains. Raise sampler.num_chains.")
+        require_enough_chains(len(self.x), ranks)
         self.collect()
         self.ranks = ranks
 
