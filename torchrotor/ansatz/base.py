@@ -49,6 +49,7 @@ _SHORTCUTS = (
     "local_energy",
     "local_values",
     "jacobian",
+    "jacobian_factors",
     "boltzmann_form",
     "fused_network",
     "is_holomorphic",
@@ -111,6 +112,10 @@ class Ansatz(nn.Module):
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂ log ψ / ∂θ, (batch, parameters). The columns are `trainable_parameters()`, each flattened."""
         return autodiff.jacobian(self, x).to(dtype)
+
+    def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
+        """The Jacobian as the fields of `optim.OuterProducts`, in float32, or None if it has no such form."""
+        return None
 
     def boltzmann_form(self) -> BoltzmannForm | None:
         """log ψ in the form that allows incremental single-rotor moves, or None if it has no such form."""

@@ -102,6 +102,14 @@ class RotorRBM(Ansatz):
         blocks = [block.flatten(1) for block, keep in zip((pull @ x.mT, pull, x), wanted, strict=True) if keep]
         return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(self._like_weights(dtype))
 
+    def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
+        form, biased = self.boltzmann_form(), self.hidden_bias.requires_grad
+        whole = self.weight.requires_grad and self.visible_bias.requires_grad == biased
+        if form is None or not (whole and form.runs_fused(x)):
+            return None
+        vectors = fused_jacobian.jacobian(form, self._conform(x), (False, True, True), torch.float32)
+        return vectors.T.contiguous().view(-1, x.shape[2], len(x)), self.num_hidden, biased
+
     def is_holomorphic(self) -> bool:
         return self.manifold.dim < complex_unit.MAX_COMPONENTS
 

@@ -13,7 +13,7 @@ from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.measurement import measure
 from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
-from torchrotor.simd.launch import announcing_compilation
+from torchrotor.simd.compiling import warm_up
 
 
 def run_measure(
@@ -32,10 +32,7 @@ def measured(
     state: VariationalState, options: schema.Measure, functions: Mapping[str, Observable], *, progress: bool
 ) -> tuple[dict[str, Any], str]:
     """The keys of result.json, and a table of them."""
-    started = time.perf_counter()
-    with announcing_compilation(progress):
-        state.load_kernels()
-    result: dict[str, Any] = {"compile_seconds": time.perf_counter() - started}
+    result: dict[str, Any] = {"compile_seconds": warm_up(state.load_kernels, progress)}
     started = time.perf_counter()
     found = measure(state, functions, **options.model_dump(), progress=progress)
     for name, (mean, error) in found.items():

@@ -32,15 +32,13 @@ from torchrotor.drivers.vmc import VMC
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.interrupts import interruption
 from torchrotor.memory import require_memory
-from torchrotor.optim import kernel
-from torchrotor.optim.sr import SR
 from torchrotor.parallel.environment import local_rank
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.chains import require_enough_chains
 from torchrotor.sampling.metropolis import MetropolisSampler
-from torchrotor.simd.launch import announcing_compilation
+from torchrotor.simd.compiling import warm_up
 
 
 def train(
@@ -112,7 +110,7 @@ def train(
         extras.append(RunCheckpoint(saved, require_count("checkpoint_every", checkpoint_every)))
     steps_before = ranks.from_root(lambda: _restore(module, saved, resume))
 
-    compile_seconds = _load_kernels(module.to(target), progress and ranks.rank == 0)
+    compile_seconds = warm_up(lambda: _load_kernels(module.to(target), ranks), progress and ranks.rank == 0)
     loggers = [] if saved is None or ranks.rank else _loggers(saved.parent, steps_before)
     started, place = time.perf_counter(), placement(ranks)
     place["plugins"].append(AtomicCheckpointIO())
@@ -197,16 +195,10 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
     return 0
 
 
-def _load_kernels(module: VMC, announce: bool) -> float:
-    """Run each kernel once, so that compiling does not eat into the time limit."""
-    started, state = time.perf_counter(), module.state
-    with announcing_compilation(announce):
-        x, optimizer = state.load_kernels(), module.settings.build(state)[0]
-        state.chunked.jacobian(x, optimizer.jacobian_dtype)
-        if sum(parameter.numel() for parameter in state.ansatz.trainable_parameters()) <= kernel.MAX_PARAMETERS:
-            dummy = SR([x.new_zeros(1, requires_grad=True)], **optimizer.defaults)
-            dummy.step(jacobian=x[:, 0, :1], local_energy=x.new_zeros(len(x)))
-    return time.perf_counter() - started
+def _load_kernels(module: VMC, ranks: Ranks) -> None:
+    """Run each kernel of a step once, on spare chains."""
+    state, optimizer = module.state, module.settings.build(module.state)[0]
+    optimizer.load_kernels(module.jacobian(state.load_kernels(), optimizer), ranks)
 
 
 def _loggers(folder: Path, steps_before: int) -> list[Logger]:

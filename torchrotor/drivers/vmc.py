@@ -1,5 +1,6 @@
 """Variational Monte Carlo as a LightningModule."""
 
+import math
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any
@@ -17,6 +18,7 @@ from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError, InputError
+from torchrotor.optim import SR, OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler
@@ -104,12 +106,10 @@ class VMC(pl.LightningModule):
         state = self.state
         samples = state.sample(adapt=True)
         acceptance = self._checked_acceptance(samples.acceptance)
-        ansatz, x = state.chunked, samples.x.flatten(0, 1)
-        mine = ansatz.local_energy(state.hamiltonian, x)
+        x = samples.x.flatten(0, 1)
+        mine = state.chunked.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
-        optimizer.step(
-            jacobian=ansatz.jacobian(x, optimizer.jacobian_dtype), local_energy=mine, ranks=state.chains.ranks
-        )
+        optimizer.step(jacobian=self.jacobian(x, optimizer), local_energy=mine, ranks=state.chains.ranks)
         local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
         scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
 
@@ -119,6 +119,13 @@ class VMC(pl.LightningModule):
         if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
             self._publish(local_energy, {"acceptance": acceptance, "lr": lr}, write)
         return {"local_energy": local_energy, "x": samples.x}
+
+    def jacobian(self, x: Tensor, optimizer: SR) -> Tensor | OuterProducts:
+        """In the form that is cheapest for a step of this optimiser."""
+        state = self.state
+        wanted = optimizer.takes_factors(math.prod(state.sampler.shape), state.chains.ranks)
+        factors = state.ansatz.jacobian_factors(x) if wanted else None
+        return OuterProducts(*factors) if factors else state.chunked.jacobian(x, optimizer.jacobian_dtype)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume

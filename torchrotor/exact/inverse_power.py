@@ -13,7 +13,6 @@ from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import SparseOperator
 from torchrotor.exact.products import cg_update
 from torchrotor.exact.solution import Request
-from torchrotor.simd.launch import torch_threads
 
 _EPS = torch.finfo(torch.float64).eps
 _EXTRAPOLATED_ITERATES = 9  # with more, their rounding errors outweigh the gain
@@ -66,8 +65,7 @@ def _conjugate_gradients(
     vectors = [vector.numpy() for vector in (direction, image, inverse_diagonal, x, residual)]
     while size > goal and count < request.max_cg_iterations:
         step = size / ranks.total(operator.apply(direction, image, shift))
-        with torch_threads():
-            size, before = ranks.total(cg_update(step, *vectors)), size
+        size, before = ranks.total(cg_update(step, *vectors)), size
         if size > goal:
             direction.mul_(size / before).addcmul_(residual, inverse_diagonal)
         count += 1

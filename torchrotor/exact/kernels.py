@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchrotor.simd.launch import kernel_part, serial_kernel
+from torchrotor.simd.compiling import kernel, kernel_part
 
 Integers = NDArray[np.int64]
 Reals = NDArray[np.float64]
@@ -55,7 +55,7 @@ def _match(rows: Integers, shift: int, keys: Integers, found: Integers) -> None:
         j += one * np.uint64(wanted >= there)
 
 
-@serial_kernel
+@kernel
 def matrix_rows(
     rows: Integers, diagonal: Reals, keys: Integers, shifts: Integers, values: Reals
 ) -> tuple[Integers, Integers, Reals]:
@@ -76,7 +76,7 @@ def matrix_rows(
     return lengths, columns[:filled], entries[:filled]
 
 
-@serial_kernel
+@kernel
 def shifted_overlaps(rows: Integers, left: Reals, keys: Integers, right: Reals, shifts: Integers) -> Reals:
     """Σ_i left[i] · right[at rows[i] + shift], for each shift."""
     overlaps, found = np.zeros(len(shifts)), np.empty(len(rows), np.int64)
@@ -89,7 +89,7 @@ def shifted_overlaps(rows: Integers, left: Reals, keys: Integers, right: Reals, 
     return overlaps
 
 
-@serial_kernel
+@kernel
 def outside_residuals(
     low: int, high: int, keys: Integers, vectors: Reals, shifts: Integers, values: Reals
 ) -> tuple[Integers, Reals]:
@@ -125,7 +125,7 @@ def outside_residuals(
     return found[1 + inside : 1 + count], sums[1 + inside : 1 + count]
 
 
-@serial_kernel
+@kernel
 def kinetic_energies(keys: Integers, bits: int, centre: Integers, h: Reals, fields: int) -> tuple[Reals, Integers]:
     """½ Σ h ω² of each key of a Codec, and how far its stored entries reach from the centre."""
     energies, reach, rest = np.zeros(len(keys)), np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
@@ -141,7 +141,7 @@ def kinetic_energies(keys: Integers, bits: int, centre: Integers, h: Reals, fiel
     return energies, reach
 
 
-@serial_kernel
+@kernel
 def weigh(
     keys: Integers,
     residuals: Reals,

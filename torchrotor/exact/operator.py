@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchrotor.exact import kernels, products
 from torchrotor.exact.partition import Basis, Halo
-from torchrotor.simd.launch import torch_threads
 
 
 class SparseOperator:
@@ -52,10 +51,7 @@ class SparseOperator:
 
     def apply(self, vector: Tensor, out: Tensor, shift: float = 0.0) -> float:
         """Set `out` to this rank's entries of (H - shift)·vector. Returns this rank's part of vector·out."""
-        with torch_threads():
-            return products.csr_product(
-                *self._arrays, self.halo.extend(vector).numpy(), vector.numpy(), shift, out.numpy()
-            )
+        return products.csr_product(self._arrays, self.halo.extend(vector).numpy(), vector.numpy(), shift, out.numpy())
 
     def residuals(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The Rayleigh quotients E of normalised vectors, (levels, states), and ‖Hψ - Eψ‖, from fresh products."""

@@ -1,7 +1,6 @@
 """One call from a Hamiltonian to its exact levels."""
 
 import copy
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
@@ -25,7 +24,7 @@ from torchrotor.exact.sphere import solve_on_sphere
 from torchrotor.exact.stash import Folder, Stash, fingerprint
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.simd.launch import announcing_compilation, torch_threads
+from torchrotor.simd.compiling import warm_up
 
 Method = Literal["auto", "inverse_power", "finite_difference", "dmrg"]
 MAX_CHARGE = 1_000_000
@@ -183,10 +182,7 @@ def _sphere_method(
 
 def load_kernels(method: str, announce: bool) -> float:
     """Compile the kernels, or load them from the cache, before the clock starts. Returns the seconds that it took."""
-    started = time.perf_counter()
-    with announcing_compilation(announce):
-        _run_kernels(method)
-    return time.perf_counter() - started
+    return warm_up(lambda: _run_kernels(method), announce)
 
 
 def _run_kernels(method: str) -> None:
@@ -196,7 +192,6 @@ def _run_kernels(method: str) -> None:
     kernels.outside_residuals(0, 1, keys, np.ones((1, 1)), keys, reals)
     kernels.kinetic_energies(keys, 3, keys, reals, 1)
     kernels.weigh(keys, np.ones((1, 1)), reals, reals > 0, reals, reals, 1.0)
-    with torch_threads():
-        products.csr_product(offsets, offsets, reals, reals, reals, 0.0, reals)
-        if method == "inverse_power":
-            products.cg_update(0.0, reals, reals, reals, reals, reals)
+    products.csr_product((offsets, offsets, reals), reals, reals, 0.0, reals)
+    if method == "inverse_power":
+        products.cg_update(0.0, reals, reals, reals, reals, reals)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,8 +29,8 @@ class Solution(NamedTuple):
 class Problem(NamedTuple):
     """Minimise ‖Aδ - b‖² + λ‖δ - δ₀‖², for the centred Jacobian A. Each rank holds some rows of A and b."""
 
-    jacobian: Tensor
-    """Not centred yet."""
+    jacobian: Any
+    """A tensor, or for `solve_fused` also OuterProducts. It is not centred yet."""
     target: Tensor
     """b, which is centred."""
     prior: Tensor
@@ -41,15 +41,20 @@ class Problem(NamedTuple):
     """The samples of each rank."""
     ranks: Ranks = ALONE
 
-    def in_parameter_space(self, space: Space) -> bool:
-        """Whether to solve with AᵀA and not with AAᵀ. "auto" takes the smaller."""
-        return space == "parameters" or (space == "auto" and len(self.prior) <= sum(self.counts))
+    def dense(self) -> "Problem":
+        return self if isinstance(self.jacobian, Tensor) else self._replace(jacobian=self.jacobian.dense())
+
+
+def in_parameter_space(space: Space, samples: int, parameters: int) -> bool:
+    """Whether to solve with AᵀA and not with AAᵀ. "auto" takes the smaller."""
+    return space == "parameters" or (space == "auto" and parameters <= samples)
 
 
 def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Solution:
     """δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀). All ranks get the same."""
     problem = problem._replace(target=problem.target.to(dtype), prior=problem.prior.to(dtype))
-    return _by_parameters(problem) if problem.in_parameter_space(space) else _by_samples(problem)
+    by_parameters = in_parameter_space(space, sum(problem.counts), len(problem.prior))
+    return _by_parameters(problem) if by_parameters else _by_samples(problem)
 
 
 def _by_parameters(problem: Problem) -> Solution:

@@ -10,7 +10,9 @@ from torch import Tensor
 from torchrotor import defaults
 from torchrotor.checks import require_positive
 from torchrotor.errors import ComputationError, InputError
-from torchrotor.optim import kernel, linear
+from torchrotor.optim import linear
+from torchrotor.optim.fused.solve import solve_fused
+from torchrotor.optim.jacobians import OuterProducts
 from torchrotor.optim.linear import Problem, Solution, Space
 from torchrotor.parallel.ranks import ALONE, Ranks
 
@@ -19,6 +21,7 @@ Precision = Literal["auto", "double"]
 # In float32, OᵀO comes out wrong by about 1e-8 of its trace. Momentum carries that error through 1/(1 - μ)
 # steps, and "auto" accepts it while the total stays under 15% of λ.
 _SINGLE_PRECISION_TRACE = 1.5e7
+_REFINABLE_TRACE = 1e9  # times λ; beyond it, refining the kernels' solution takes longer than float64
 
 
 class SR(torch.optim.Optimizer):
@@ -38,8 +41,9 @@ class SR(torch.optim.Optimizer):
         momentum: μ, from 0 up to but not including 1.
         max_step: The cap on lr·‖Oδ‖, the distance by which the state moves. None lifts it.
         space: Whether to solve a system the size of the "parameters" or of the "samples". δ is the same.
-        precision: That of the solve. "auto" takes float32 while its rounding is negligible beside λ.
-        fused: Whether to use the compiled kernel for small solves on the CPU.
+        precision: That of the solve. "auto" takes float32 while its rounding is negligible beside λ, or can be
+            refined away.
+        fused: Whether to use the compiled kernels on the CPU.
         damping: Adds damping·(lr·spread)² to λ, as in the method of Levenberg and Marquardt. While the local
             energy still scatters widely, this keeps a deep network's weights within reach of their linearisation.
     """
@@ -87,7 +91,12 @@ class SR(torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     def step(  # type: ignore[override]  # like L-BFGS, it needs more than gradients
-        self, closure: Callable[[], Any] | None = None, *, jacobian: Tensor, local_energy: Tensor, ranks: Ranks = ALONE
+        self,
+        closure: Callable[[], Any] | None = None,
+        *,
+        jacobian: Tensor | OuterProducts,
+        local_energy: Tensor,
+        ranks: Ranks = ALONE,
     ) -> Any:
         """Take a step from ∂ log ψ / ∂θ, (samples, parameters), and the local energies, (samples,).
 
@@ -105,6 +114,7 @@ class SR(torch.optim.Optimizer):
             )
         if not sum(sizes):
             return loss
+        jacobian, local_energy = jacobian.detach() if isinstance(jacobian, Tensor) else jacobian, local_energy.detach()
         with torch.no_grad():
             state = self.state[group["params"][0]]  # the state is global, so it is kept in one place, as in L-BFGS
             if "direction" not in state or len(state["direction"]) != sum(sizes):
@@ -117,7 +127,7 @@ class SR(torch.optim.Optimizer):
             if group.get("damping"):  # a checkpoint of format 1 has none
                 shift += group["damping"] * float((group["lr"] * energies).var().nan_to_num(0, 0))
             prior = state["direction"] * (group["momentum"] / unit)
-            solution = self._solve(Problem(jacobian.detach(), target, prior, count * shift, counts, ranks), state)
+            solution = self._solve(Problem(jacobian, target, prior, count * shift, counts, ranks), state)
             if not math.isfinite(solution.distance):
                 finite = energies.isfinite().all()
                 raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
@@ -132,16 +142,36 @@ class SR(torch.optim.Optimizer):
             state["direction"].copy_(direction)
         return loss
 
+    def takes_factors(self, samples: int, ranks: Ranks = ALONE) -> bool:
+        """Whether a step of so many samples is faster with the Jacobian as OuterProducts."""
+        group = self.param_groups[0]
+        size = sum(parameter.numel() for parameter in group["params"] if parameter.requires_grad)
+        return self._runs_fused(ranks) and not linear.in_parameter_space(group["space"], samples, size)
+
+    def load_kernels(self, jacobian: Tensor | OuterProducts, ranks: Ranks = ALONE) -> None:
+        """Solve a small problem with such a Jacobian, so that the kernels compile now. Nothing changes."""
+        if self._runs_fused(ranks):
+            target, prior = (torch.zeros(size, dtype=torch.float64) for size in jacobian.shape)
+            solve_fused(Problem(jacobian, target, prior, 1.0, [len(target)]), False, math.inf)
+
+    def _runs_fused(self, ranks: Ranks) -> bool:
+        group = self.param_groups[0]
+        return bool(group["fused"] and group["precision"] == "auto" and group["params"][0].is_cpu and ranks.size == 1)
+
     def _solve(self, problem: Problem, state: dict[str, Any]) -> Solution:
         """Solve in float32 if that is allowed and accurate. It is tried only if it would have done last time."""
-        group, solution = self.param_groups[0], None
-        limit = _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * problem.shift
+        group, solution, fused = self.param_groups[0], None, self._runs_fused(problem.ranks)
+        by_parameters = linear.in_parameter_space(group["space"], sum(problem.counts), len(problem.prior))
+        trusted = _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * problem.shift
+        limit = _REFINABLE_TRACE * problem.shift if fused else trusted
+        if by_parameters or not fused:
+            problem = problem.dense()
         if group["precision"] == "auto" and not state.get("needs_double"):
-            small = len(problem.prior) <= kernel.MAX_PARAMETERS and problem.in_parameter_space(group["space"])
-            if group["fused"] and problem.jacobian.is_cpu and small and problem.ranks.size == 1:
-                solution = kernel.solve_fused(*problem[:4])
-            solution = solution or linear.solve(problem, group["space"], torch.float32)
+            if fused:
+                solution = solve_fused(problem, by_parameters, trusted)
+            else:
+                solution = linear.solve(problem, group["space"], torch.float32)
         if solution is None or solution.trace > limit:
-            solution = linear.solve(problem, group["space"], torch.float64)
+            solution = linear.solve(problem.dense(), group["space"], torch.float64)
         state["needs_double"] = solution.trace > limit
         return solution

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchrotor.simd.compiling import Array, kernel_part
 from torchrotor.simd.lanes import LANES, binary_exponent, is_single, load, mantissa, polynomial, rsqrt, where_greater
-from torchrotor.simd.launch import Array, kernel_part
 
 _ATANH32, _ATANH64 = (tuple(2 / (2 * k + 1) for k in range(terms)) for terms in (4, 9))
 _COS, _SIN = (tuple((-1) ** k / math.factorial(2 * k + odd) for k in range(11)) for odd in (0, 1))

@@ -3,21 +3,22 @@
 LLVM's loop vectoriser may give up on a long loop without a word, and prefers half-width registers.
 Explicit vectors leave nothing to chance, and LLVM splits them to fit any CPU. Arithmetic works between lanes,
 and between lanes and plain numbers, which take the lanes' precision.
-
-numba checks only a kernel's own file before it reuses a cached build. After a change here, run `make clean`.
 """
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.codegen import get_host_cpu_features
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
-# Two AVX-512 registers of float32. With one, the kernels wait on latency; four gain nothing more.
-LANES = 32
+# One register of float32, with AVX-512 or with AVX2. With more, a tile of sums no longer fits in the registers.
+LANES = 16 if "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES) else 8
 
 # Fused multiply-adds and reciprocal estimates are allowed. Reordering sums is not.
 FLAGS = ("contract", "arcp", "afn", "nsz")
@@ -60,6 +61,13 @@ def component_of(builder: Any, value: Any, index: int) -> Any:
     return builder.extract_value(value, index) if isinstance(value.type, ir.ArrayType) else value
 
 
+def splat(builder: Any, number: Any) -> Any:
+    """The code of one number in every lane."""
+    empty = ir.Constant(ir.VectorType(number.type, LANES), None)
+    first = builder.insert_element(empty, number, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
+
+
 def _on_lanes(arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     """The signature and code of `emit(builder, *lanes)`, for each component, with plain numbers spread over lanes."""
     result = next(argument for kind in (Vectors, Lanes) for argument in arguments if isinstance(argument, kind))
@@ -69,9 +77,7 @@ def _on_lanes(arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
         operands = []
         for value, kind in zip(values, signature.args, strict=True):
             if kind not in (lanes, result):
-                empty = ir.Constant(context.get_value_type(lanes), None)
-                first = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), _INT(0))
-                value = builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
+                value = splat(builder, context.cast(builder, value, kind, lanes.dtype))
             operands.append(value)
         if result == lanes:
             return emit(builder, *operands)
@@ -89,15 +95,24 @@ def _call(builder: Any, name: str, lanes: Lanes, x: Any, flags: tuple[str, ...] 
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        return _on_lanes((a, b), lambda builder, x, y: getattr(builder, instruction)(x, y, flags=FLAGS))
+    """Through numba's low-level interface: `overload` would compile a function for every pair of types."""
+    ours, numbers = (Lanes, Vectors), (types.Number, types.Boolean)
+    pairs = [*product(ours, ours + numbers), *product(numbers, ours)]
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the signature of the lambda, to the letter
-        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes | Vectors) or isinstance(b, Lanes | Vectors) else None
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        return getattr(builder, instruction)(x, y, flags=FLAGS)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _on_lanes(signature.args, emit)[1](context, builder, signature, values)
+
+    def typed(_: Any, arguments: Any, __: Any) -> Any:
+        known = any(all(map(isinstance, arguments, pair)) for pair in pairs)
+        return _on_lanes(arguments, emit)[0] if known else None
 
     for function in operators:
-        overload(function)(choose)
+        infer_global(function)(type("Operator", (AbstractTemplate,), {"generic": typed}))
+        for pair in pairs:
+            lower_builtin(function, *pair)(lower)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -116,6 +131,16 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     ]
     pointer = cgutils.get_item_pointer(context, builder, kind, array, indices, wraparound=False)
     return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+
+
+def row_addresses(context: Any, builder: Any, signature: Any, values: Any, count: int, unit: int = 1) -> list[Any]:
+    """Pointers to `count` rows of LANES numbers in the first argument, from the row `unit` × the second on."""
+    kind, row_kind = signature.args[:2]
+    data = context.make_array(kind)(context, builder, values[0]).data
+    rows = builder.bitcast(data, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    row = context.cast(builder, values[1], row_kind, types.intp)
+    first = builder.gep(rows, [builder.mul(row, row.type(unit))])
+    return [builder.gep(first, [_INT(index)]) for index in range(count)]
 
 
 @intrinsic
@@ -168,6 +193,20 @@ def where_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _on_lanes(
         (a, b, then, otherwise), lambda builder, x, y, u, v: builder.select(builder.fcmp_ordered(">", x, y), u, v)
     )
+
+
+@intrinsic
+def total_of(_: Any, value: Any) -> Any:
+    """The sum over the lanes, as a plain number."""
+
+    def codegen(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        (total,) = values
+        while (half := total.type.count // 2) > 0:
+            masks = (ir.VectorType(_INT, half)(list(range(first, first + half))) for first in (0, half))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, mask) for mask in masks))
+        return builder.extract_element(total, _INT(0))
+
+    return value.dtype(value), codegen
 
 
 @intrinsic

@@ -8,10 +8,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchrotor.simd.lanes import FLAGS, LANES, Lanes, Vectors, at, component_of, load, spread, store
-from torchrotor.simd.launch import Array, inline_part
+from torchrotor.simd.compiling import Array, inline_part
+from torchrotor.simd.lanes import FLAGS, Lanes, Vectors, at, component_of, row_addresses, spread
 
 
 @intrinsic
@@ -48,11 +49,6 @@ def with_component(_: Any, vector: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def dimension(_: Any, vector: Any) -> Any:
-    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.components)
-
-
-@intrinsic
 def dot(_: Any, a: Any, b: Any) -> Any:
     def codegen(_: Any, builder: Any, __: Any, values: Any) -> Any:
         total = None
@@ -64,18 +60,24 @@ def dot(_: Any, a: Any, b: Any) -> Any:
     return (Lanes(a.dtype)(a, b), codegen) if a == b else None
 
 
-@inline_part
-def load_vector(array: Array, row: int, axes: Any) -> Any:
-    vector = zero_vector(array, axes)
-    for a in range(len(axes)):
-        vector = with_component(vector, a, load(array, (0, 0, (row * len(axes) + a) * LANES)))
-    return vector
+@intrinsic
+def load_vector(_: Any, array: Any, row: Any, axes: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = row_addresses(context, builder, signature, values, len(axes), unit=len(axes))
+        return cgutils.pack_array(builder, [builder.load(address, align=4) for address in addresses])
+
+    return Vectors(array.dtype, len(axes))(array, row, axes), codegen
 
 
-@inline_part
-def store_vector(array: Array, row: int, vector: Any) -> None:
-    for a in range(dimension(vector)):
-        store(array, (0, 0, (row * dimension(vector) + a) * LANES), component(vector, a))
+@intrinsic
+def store_vector(_: Any, array: Any, row: Any, vector: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = vector.components
+        for index, address in enumerate(row_addresses(context, builder, signature, values, size, unit=size)):
+            builder.store(component_of(builder, values[2], index), address, align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, row, vector), codegen) if vector.dtype == array.dtype else None
 
 
 @inline_part

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -12,8 +11,9 @@ from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.simd.compiling import Array, kernel_part
 from torchrotor.simd.lanes import LANES, load, spread, store
-from torchrotor.simd.launch import Array, array, kernel, torch_threads
+from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import dot, load_vector, store_vector, vector_at
 
 
@@ -28,23 +28,25 @@ def local_values(
     edges: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)
     if hamiltonian is not None and hamiltonian.potential.is_cosine:
         beta, edges = array(hamiltonian.beta), hamiltonian.graph.edges
-    with torch_threads():
-        _local_values(
-            *map(array, (form.weight, *form.biases(x), form.couplings)),
-            *form.neighbours(),
-            *(h, beta, edges),
-            (0,) * x.shape[2],
-            array(x.detach()),
-            *(log_psi, gradient, energy),
-        )
+    _local_values(
+        num_blocks(len(x)),
+        *map(array, (form.weight, *form.biases(x), form.couplings)),
+        *form.neighbours(),
+        *(h, beta, edges),
+        (0,) * x.shape[2],
+        array(x.detach()),
+        *(log_psi, gradient, energy),
+    )
     total = torch.from_numpy(energy[: len(x)])
     if hamiltonian is not None and not hamiltonian.potential.is_cosine:
         total += hamiltonian.potential_energy(x.detach())
     return torch.from_numpy(log_psi[: len(x)]), torch.from_numpy(gradient), total
 
 
-@kernel
+@threaded
+@kernel_part
 def _local_values(
+    block: int,
     weight: Array,
     bias: Array,
     visible_bias: Array,
@@ -62,42 +64,41 @@ def _local_values(
     energy: Array,
 ) -> None:
     (m, n), dim = weight.shape, len(axes) - 1
-    for block in prange(len(energy) // LANES):
-        start = np.int64(block) * LANES
-        x, fields, units = gather(samples, start, weight), scratch(m + 1, len(axes), weight), scratch(m, 3, weight)
-        total = value = spread(0, load(x, (0, 0, 0)))
+    start = block * LANES
+    x, fields, units = gather(samples, start, weight), scratch(m + 1, len(axes), weight), scratch(m, 3, weight)
+    total = value = spread(0, load(x, (0, 0, 0)))
+    for k in range(m):
+        y = unit.field(weight, bias, x, k, axes)
+        s = dot(y, y)
+        phi = unit.response(s, axes)
+        bend = 1 - len(axes) * phi - s * phi * phi  # χ s
+        store_vector(fields, k, y)
+        store(units, (k, 0, 0), phi)
+        store(units, (k, 1, 0), bend / (s + 1e-30))
+        store(units, (k, 2, 0), dim * phi + bend)  # the trace of the Hessian, less φ
+        if len(gradient):
+            value += unit.value(s, axes)
+
+    for j in range(n):
+        here = load_vector(x, j, axes)
+        slope = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j, axes)
+        value += 0.5 * dot(here, slope + vector_at(visible_bias, j, axes))
+        trace = spread(0, total)
         for k in range(m):
-            y = unit.field(weight, bias, x, k, axes)
-            s = dot(y, y)
-            phi = unit.response(s, axes)
-            bend = 1 - len(axes) * phi - s * phi * phi  # χ s
-            store_vector(fields, k, y)
-            store(units, (k, 0, 0), phi)
-            store(units, (k, 1, 0), bend / (s + 1e-30))
-            store(units, (k, 2, 0), dim * phi + bend)  # the trace of the Hessian, less φ
-            if len(gradient):
-                value += unit.value(s, axes)
+            pull = weight[k, j] * load_vector(fields, k, axes)
+            along = dot(pull, here)
+            slope += load(units, (k, 0, 0)) * pull
+            trace += weight[k, j] ** 2 * load(units, (k, 2, 0)) - load(units, (k, 1, 0)) * along * along
+        radial = dot(slope, here)
+        slope -= radial * here
+        total -= 0.5 * h[j] * (trace - dim * radial + dot(slope, slope))
+        store_vector(fields, m, slope)
+        for sample in range(start, min(int(start) + LANES, len(gradient))):
+            for a in range(len(axes)):
+                gradient[sample, j, a] = fields[m, a, sample - start]
 
-        for j in range(n):
-            here = load_vector(x, j, axes)
-            slope = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j, axes)
-            value += 0.5 * dot(here, slope + vector_at(visible_bias, j, axes))
-            trace = spread(0, total)
-            for k in range(m):
-                pull = weight[k, j] * load_vector(fields, k, axes)
-                along = dot(pull, here)
-                slope += load(units, (k, 0, 0)) * pull
-                trace += weight[k, j] ** 2 * load(units, (k, 2, 0)) - load(units, (k, 1, 0)) * along * along
-            radial = dot(slope, here)
-            slope -= radial * here
-            total -= 0.5 * h[j] * (trace - dim * radial + dot(slope, slope))
-            store_vector(fields, m, slope)
-            for sample in range(start, min(int(start) + LANES, len(gradient))):
-                for a in range(len(axes)):
-                    gradient[sample, j, a] = fields[m, a, sample - start]
-
-        for edge in range(len(beta)):
-            cos = dot(load_vector(x, edges[edge, 0], axes), load_vector(x, edges[edge, 1], axes))
-            total += beta[edge] * (2 - 2 * cos)
-        store(energy, (start,), total)
-        store(log_psi, (start,), value)
+    for edge in range(len(beta)):
+        cos = dot(load_vector(x, edges[edge, 0], axes), load_vector(x, edges[edge, 1], axes))
+        total += beta[edge] * (2 - 2 * cos)
+    store(energy, (start,), total)
+    store(log_psi, (start,), value)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -16,9 +15,10 @@ from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.hidden_unit import log_area
 from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
+from torchrotor.simd.compiling import Array, inline_part, kernel_part, lean_part
 from torchrotor.simd.elementary import log
 from torchrotor.simd.lanes import LANES, load, rsqrt, spread, store
-from torchrotor.simd.launch import Array, array, inline_part, kernel, lean_part, torch_threads
+from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import dot, load_vector, store_vector, vector_at
 
 
@@ -30,9 +30,8 @@ def evaluate(form: BoltzmannForm, x: Tensor, h: Tensor | None) -> tuple[Tensor, 
         return None
     weights = [array(part) for value in (form.weight, *biases, form.couplings) for part in _parts(value)]
     scalars, gradient = np.empty((6, num_blocks(len(x)) * LANES)), np.empty((*x.shape, 2))
-    with torch_threads():
-        inputs = series, np.empty(0) if h is None else array(h), (0,) * x.shape[2], array(x.detach())
-        _evaluate(*weights, *form.neighbours(), *inputs, scalars, gradient)
+    inputs = series, np.empty(0) if h is None else array(h), (0,) * x.shape[2], array(x.detach())
+    _evaluate(num_blocks(len(x)), *weights, *form.neighbours(), *inputs, scalars, gradient)
     modulus, phase, cos, sin, *laplacian = torch.from_numpy(scalars)[:, : len(x)]
     log_psi = torch.complex(modulus + len(form.weight) * log_area(x.shape[2]), phase + sin.atan2(cos))
     return log_psi, torch.view_as_complex(torch.from_numpy(gradient)), torch.complex(*laplacian)
@@ -67,8 +66,10 @@ def _put(units: Array, k: int, place: int, value: Any) -> None:
     store(units, (k, 2 * place + 1, 0), value[1])
 
 
-@kernel
+@threaded
+@kernel_part
 def _evaluate(
+    block: int,
     a_real: Array,
     a_imag: Array,
     b_real: Array,
@@ -89,56 +90,55 @@ def _evaluate(
 ) -> None:
     """`scalars` gets log |ψ|, the linear terms' phase, the cosine and sine of the units' phase, and the Laplacian."""
     (m, n), dim = a_real.shape, len(axes) - 1
-    for block in prange(scalars.shape[1] // LANES):
-        start = np.int64(block) * LANES
-        x, fields, units = gather(samples, start, h), scratch(2 * m + 2, len(axes), h), scratch(m, 6, h)
-        modulus = phase = sin = lap_real = lap_imag = zero = spread(0, load(x, (0, 0, 0)))
-        cos = zero + 1
-        for k in range(m):
-            real, imag = unit.field(a_real, b_real, x, k, axes), unit.field(a_imag, b_imag, x, k, axes)
-            store_vector(fields, 2 * k, real)
-            store_vector(fields, 2 * k + 1, imag)
-            s = dot(real, real) - dot(imag, imag), 2 * dot(real, imag)
-            f = _sum_series(series, np.int64(0), s)
-            square = f[0] * f[0] + f[1] * f[1]
-            scale, inverse = rsqrt(square), (f[0] / square, (0 - f[1]) / square)
-            modulus += 0.5 * log(square)
-            cos, sin = _times((cos, sin), (f[0] * scale, f[1] * scale))
-            phi = _times(_sum_series(series, np.int64(1), s), inverse)
-            _put(units, k, 0, phi)
-            if len(h):
-                ratio, phi_squared = _times(_sum_series(series, np.int64(2), s), inverse), _times(phi, phi)
-                chi = ratio[0] - phi_squared[0], ratio[1] - phi_squared[1]
-                bend = _times(chi, s)
-                _put(units, k, 1, chi)
-                _put(units, k, 2, (dim * phi[0] + bend[0], dim * phi[1] + bend[1]))
+    start = block * LANES
+    x, fields, units = gather(samples, start, h), scratch(2 * m + 2, len(axes), h), scratch(m, 6, h)
+    modulus = phase = sin = lap_real = lap_imag = zero = spread(0, load(x, (0, 0, 0)))
+    cos = zero + 1
+    for k in range(m):
+        real, imag = unit.field(a_real, b_real, x, k, axes), unit.field(a_imag, b_imag, x, k, axes)
+        store_vector(fields, 2 * k, real)
+        store_vector(fields, 2 * k + 1, imag)
+        s = dot(real, real) - dot(imag, imag), 2 * dot(real, imag)
+        f = _sum_series(series, np.int64(0), s)
+        square = f[0] * f[0] + f[1] * f[1]
+        scale, inverse = rsqrt(square), (f[0] / square, (0 - f[1]) / square)
+        modulus += 0.5 * log(square)
+        cos, sin = _times((cos, sin), (f[0] * scale, f[1] * scale))
+        phi = _times(_sum_series(series, np.int64(1), s), inverse)
+        _put(units, k, 0, phi)
+        if len(h):
+            ratio, phi_squared = _times(_sum_series(series, np.int64(2), s), inverse), _times(phi, phi)
+            chi = ratio[0] - phi_squared[0], ratio[1] - phi_squared[1]
+            bend = _times(chi, s)
+            _put(units, k, 1, chi)
+            _put(units, k, 2, (dim * phi[0] + bend[0], dim * phi[1] + bend[1]))
 
-        for j in range(n):
-            here = load_vector(x, j, axes)
-            real = unit.linear_field(c_real, w_real, offsets, sites, pairs, x, j, axes)
-            imag = unit.linear_field(c_imag, w_imag, offsets, sites, pairs, x, j, axes)
-            modulus += 0.5 * dot(here, real + vector_at(c_real, j, axes))
-            phase += 0.5 * dot(here, imag + vector_at(c_imag, j, axes))
-            trace_real = trace_imag = zero
-            for k in range(m):
-                weight = a_real[k, j], a_imag[k, j]
-                y = load_vector(fields, 2 * k, axes), load_vector(fields, 2 * k + 1, axes)
-                pull = _times(_times(weight, _get(units, k, 0)), y)
-                real, imag = real + pull[0], imag + pull[1]
-                if len(h):
-                    along, whole = (dot(y[0], here), dot(y[1], here)), _get(units, k, 2)
-                    lost = _times(_get(units, k, 1), _times(along, along))
-                    term = _times(_times(weight, weight), (whole[0] - lost[0], whole[1] - lost[1]))
-                    trace_real, trace_imag = trace_real + term[0], trace_imag + term[1]
-            radial = dot(real, here), dot(imag, here)
+    for j in range(n):
+        here = load_vector(x, j, axes)
+        real = unit.linear_field(c_real, w_real, offsets, sites, pairs, x, j, axes)
+        imag = unit.linear_field(c_imag, w_imag, offsets, sites, pairs, x, j, axes)
+        modulus += 0.5 * dot(here, real + vector_at(c_real, j, axes))
+        phase += 0.5 * dot(here, imag + vector_at(c_imag, j, axes))
+        trace_real = trace_imag = zero
+        for k in range(m):
+            weight = a_real[k, j], a_imag[k, j]
+            y = load_vector(fields, 2 * k, axes), load_vector(fields, 2 * k + 1, axes)
+            pull = _times(_times(weight, _get(units, k, 0)), y)
+            real, imag = real + pull[0], imag + pull[1]
             if len(h):
-                lap_real += h[j] * (trace_real - dim * radial[0])
-                lap_imag += h[j] * (trace_imag - dim * radial[1])
-            store_vector(fields, 2 * m, real - radial[0] * here)
-            store_vector(fields, 2 * m + 1, imag - radial[1] * here)
-            for sample in range(start, min(int(start) + LANES, len(gradient))):
-                for a in range(len(axes)):
-                    gradient[sample, j, a, 0] = fields[2 * m, a, sample - start]
-                    gradient[sample, j, a, 1] = fields[2 * m + 1, a, sample - start]
-        for row, value in enumerate((modulus, phase, cos, sin, lap_real, lap_imag)):
-            store(scalars, (row, start), value)
+                along, whole = (dot(y[0], here), dot(y[1], here)), _get(units, k, 2)
+                lost = _times(_get(units, k, 1), _times(along, along))
+                term = _times(_times(weight, weight), (whole[0] - lost[0], whole[1] - lost[1]))
+                trace_real, trace_imag = trace_real + term[0], trace_imag + term[1]
+        radial = dot(real, here), dot(imag, here)
+        if len(h):
+            lap_real += h[j] * (trace_real - dim * radial[0])
+            lap_imag += h[j] * (trace_imag - dim * radial[1])
+        store_vector(fields, 2 * m, real - radial[0] * here)
+        store_vector(fields, 2 * m + 1, imag - radial[1] * here)
+        for sample in range(start, min(int(start) + LANES, len(gradient))):
+            for a in range(len(axes)):
+                gradient[sample, j, a, 0] = fields[2 * m, a, sample - start]
+                gradient[sample, j, a, 1] = fields[2 * m + 1, a, sample - start]
+    for row, value in enumerate((modulus, phase, cos, sin, lap_real, lap_imag)):
+        store(scalars, (row, start), value)

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import unit
-from torchrotor.ansatz.kernels.layout import gather, jacobian_rows
+from torchrotor.ansatz.kernels.layout import gather, jacobian_rows, num_blocks
+from torchrotor.simd.compiling import Array, kernel_part
 from torchrotor.simd.lanes import LANES, load, store
-from torchrotor.simd.launch import Array, array, kernel, torch_threads
+from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import component, dot, load_vector
 
 
@@ -23,33 +22,35 @@ def jacobian(form: BoltzmannForm, x: Tensor, wanted: tuple[bool, ...], dtype: to
     working = torch.float32 if dtype == torch.float32 else torch.float64
     rows = jacobian_rows(first_c + x.shape[2] * n * for_c, len(x), working)
     out = rows.numpy()
-    with torch_threads():
-        _jacobian(
-            array(form.weight, out.dtype.type),
-            array(form.biases(x)[0], out.dtype.type),
-            (0,) * x.shape[2],
-            array(x.detach()),
-            out[:first_b],
-            out[first_b:first_c],
-            out[first_c:],
-        )
+    _jacobian(
+        num_blocks(len(x)),
+        array(form.weight, out.dtype.type),
+        array(form.biases(x)[0], out.dtype.type),
+        (0,) * x.shape[2],
+        array(x.detach()),
+        out[:first_b],
+        out[first_b:first_c],
+        out[first_c:],
+    )
     return rows.T[: len(x)].to(dtype)
 
 
-@kernel
-def _jacobian(weight: Array, bias: Array, axes: Any, samples: Array, by_a: Array, by_b: Array, by_c: Array) -> None:
+@threaded
+@kernel_part
+def _jacobian(
+    block: int, weight: Array, bias: Array, axes: Any, samples: Array, by_a: Array, by_b: Array, by_c: Array
+) -> None:
     """Each output is (parameters, padded batch). One without rows is skipped."""
     m, n = weight.shape
-    for block in prange((len(samples) + LANES - 1) // LANES):
-        start = np.int64(block) * LANES
-        x = gather(samples, start, weight)
-        for k in range(m):
-            y = unit.field(weight, bias, x, k, axes)
-            pull = unit.response(dot(y, y), axes) * y
-            for j in range(n if len(by_a) else 0):
-                store(by_a, (k * n + j, start), dot(pull, load_vector(x, j, axes)))
-            if len(by_b):
-                for a in range(len(axes)):
-                    store(by_b, (len(axes) * k + a, start), component(pull, a))
-        for row in range(len(by_c)):
-            store(by_c, (row, start), load(x, (0, row, 0)))
+    start = block * LANES
+    x = gather(samples, start, weight)
+    for k in range(m):
+        y = unit.field(weight, bias, x, k, axes)
+        pull = unit.response(dot(y, y), axes) * y
+        for j in range(n if len(by_a) else 0):
+            store(by_a, (k * n + j, start), dot(pull, load_vector(x, j, axes)))
+        if len(by_b):
+            for a in range(len(axes)):
+                store(by_b, (len(axes) * k + a, start), component(pull, a))
+    for row in range(len(by_c)):
+        store(by_c, (row, start), load(x, (0, row, 0)))

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchrotor.simd.compiling import Array, kernel_part
 from torchrotor.simd.lanes import LANES
-from torchrotor.simd.launch import Array, aligned, kernel_part
+from torchrotor.simd.launch import aligned
 
 
 @kernel_part

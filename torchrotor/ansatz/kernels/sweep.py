@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
+from torchrotor.simd.compiling import Array, inline_part, kernel_part
 from torchrotor.simd.elementary import cos_sin, log, normal_pair, split_mix, uniform_pair
 from torchrotor.simd.lanes import LANES, load, nearest_integer, rsqrt, spread, store, where_greater
-from torchrotor.simd.launch import Array, array, inline_part, kernel, kernel_part, torch_threads
+from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import component, dot, load_vector, store_vector, with_component, zero_vector
 
 # Rounding blurs log ψ by about 1e-7 of its size, which biases an average by at most that fraction of its
@@ -35,27 +35,29 @@ def sweep(
     weight = array(form.weight, dtype)
     kept = np.empty((np.count_nonzero(keep), *x.shape))
     accepted = np.zeros((sites, num_blocks(chains) * LANES), dtype=dtype)
-    with torch_threads():
-        _sweep(
-            weight,
-            weight.T.copy(),
-            reach.astype(dtype),
-            *(array(values, dtype) for values in (*biases, form.couplings)),
-            *form.neighbours(),
-            array(step_size),
-            keep,
-            seed,
-            (0,) * x.shape[2],
-            array(x),
-            kept,
-            accepted,
-        )
+    _sweep(
+        num_blocks(chains),
+        weight,
+        weight.T.copy(),
+        reach.astype(dtype),
+        *(array(values, dtype) for values in (*biases, form.couplings)),
+        *form.neighbours(),
+        array(step_size),
+        keep,
+        seed,
+        (0,) * x.shape[2],
+        array(x),
+        kept,
+        accepted,
+    )
     acceptance = accepted[:, :chains].sum(1, dtype=np.float64) / (len(keep) * chains)
     return torch.from_numpy(kept), torch.from_numpy(acceptance)
 
 
-@kernel
+@threaded
+@kernel_part
 def _sweep(
+    block: int,
     weight: Array,
     columns: Array,
     reach: Array,
@@ -74,37 +76,36 @@ def _sweep(
     accepted: Array,
 ) -> None:
     m, n = weight.shape
-    for block in prange(accepted.shape[1] // LANES):
-        start = np.int64(block) * LANES
-        stream = split_mix(np.uint64(seed), np.uint64(0))
-        x, y, room = gather(origin, start, weight), scratch(m, len(axes), weight), scratch(1, 2, weight)
-        current, count = spread(0, load(x, (0, 0, 0))), 0
-        for t in range(len(keep)):
-            if t % _REFRESH_SWEEPS == 0:
-                for k in range(m):
-                    store_vector(y, k, unit.field(weight, bias, x, k, axes))
-                current = unit.log_weight(y, columns, reach, np.int64(0), zero_vector(y, axes), axes)
-            for j in range(n):
-                first, old = (t * n + j) * len(origin) + start, load_vector(x, j, axes)
-                turn, chance = uniform_pair(stream, first, room)
-                heading = _heading(old, stream, first, len(keep) * n * len(origin), room, axes)
-                new = _turned(old, heading, turn * (step_size[j] / _TURN))
-                shift = new - old
+    start = block * LANES
+    stream = split_mix(np.uint64(seed), np.uint64(0))
+    x, y, room = gather(origin, start, weight), scratch(m, len(axes), weight), scratch(1, 2, weight)
+    current, count = spread(0, load(x, (0, 0, 0))), 0
+    for t in range(len(keep)):
+        if t % _REFRESH_SWEEPS == 0:
+            for k in range(m):
+                store_vector(y, k, unit.field(weight, bias, x, k, axes))
+            current = unit.log_weight(y, columns, reach, np.int64(0), zero_vector(y, axes), axes)
+        for j in range(n):
+            first, old = (t * n + j) * len(origin) + start, load_vector(x, j, axes)
+            turn, chance = uniform_pair(stream, first, room)
+            heading = _heading(old, stream, first, len(keep) * n * len(origin), room, axes)
+            new = _turned(old, heading, turn * (step_size[j] / _TURN))
+            shift = new - old
 
-                pull = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j, axes)
-                proposed = unit.log_weight(y, columns, reach, j, shift, axes)
-                gain, bar = proposed - current + 2 * dot(pull, shift), log(chance)
+            pull = unit.linear_field(visible_bias, couplings, offsets, sites, pairs, x, j, axes)
+            proposed = unit.log_weight(y, columns, reach, j, shift, axes)
+            gain, bar = proposed - current + 2 * dot(pull, shift), log(chance)
 
-                taken = where_greater(gain, bar, 1, 0)
-                current = where_greater(gain, bar, proposed, current)
-                store_vector(x, j, where_greater(gain, bar, new, old))
-                store(accepted, (j, start), load(accepted, (j, start)) + taken)
-                shift = where_greater(gain, bar, shift, 0)
-                for k in range(m):  # the paper's incremental update
-                    store_vector(y, k, load_vector(y, k, axes) + columns[j, k] * shift)
-            if keep[t]:
-                _record(x, kept, count, start)
-                count += 1
+            taken = where_greater(gain, bar, 1, 0)
+            current = where_greater(gain, bar, proposed, current)
+            store_vector(x, j, where_greater(gain, bar, new, old))
+            store(accepted, (j, start), load(accepted, (j, start)) + taken)
+            shift = where_greater(gain, bar, shift, 0)
+            for k in range(m):  # the paper's incremental update
+                store_vector(y, k, load_vector(y, k, axes) + columns[j, k] * shift)
+        if keep[t]:
+            _record(x, kept, count, start)
+            count += 1
 
 
 @inline_part

@@ -21,9 +21,9 @@ from torch import Tensor
 
 from torchrotor.ansatz import hidden_unit
 from torchrotor.ansatz.boltzmann import FUSED_COMPONENTS
+from torchrotor.simd.compiling import Array, inline_part, lean_part
 from torchrotor.simd.elementary import log
 from torchrotor.simd.lanes import at, binary_exponent, is_single, mantissa, polynomial, rsqrt, spread
-from torchrotor.simd.launch import Array, inline_part, lean_part
 from torchrotor.simd.vectors import dot, load_vector, vector_at
 
 MILD_REACH = 5.0

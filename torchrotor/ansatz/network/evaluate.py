@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from torchrotor.ansatz.kernels.layout import num_blocks
 from torchrotor.ansatz.network import layers
 from torchrotor.ansatz.network.layers import Rows
 from torchrotor.ansatz.network.plan import Network, Plan
+from torchrotor.simd.compiling import Array, lean_part
 from torchrotor.simd.lanes import LANES, store
-from torchrotor.simd.launch import Array, array, kernel, lean_part, torch_threads
-from torchrotor.simd.tiles import clear, get, put, zero
+from torchrotor.simd.launch import array, threaded
+from torchrotor.simd.tiles import add, clear, get, put, zero
 
 
 class Evaluation(NamedTuple):
@@ -27,19 +27,20 @@ def evaluate(network: Network, x: Tensor, h: Tensor | None = None, jacobian: Ten
     rows = layers.lay_out(network.plan, x.shape[2])
     log_psi, gradient, laplacian = np.empty(len(x)), np.empty(x.shape), np.zeros(len(x))
     room = workspace(rows.end + (0 if jacobian is None else len(network.weights)), len(x))
-    with torch_threads():
-        _evaluate(
-            room,
-            *network,
-            rows,
-            (0,) * x.shape[2],
-            array(x.detach()),
-            np.empty(0) if h is None else array(h),
-            log_psi,
-            gradient,
-            laplacian,
-            np.empty((0, 0), np.float32) if jacobian is None else jacobian.numpy(),
-        )
+    _evaluate(
+        len(room),
+        room,
+        *network,
+        rows,
+        (0,) * x.shape[2],
+        network.tiles,
+        array(x.detach()),
+        np.empty(0) if h is None else array(h),
+        log_psi,
+        gradient,
+        laplacian,
+        np.empty((0, 0), np.float32) if jacobian is None else jacobian.numpy(),
+    )
     return Evaluation(*map(torch.from_numpy, (log_psi, gradient, laplacian)))
 
 
@@ -48,14 +49,17 @@ def workspace(rows: int, batch: int) -> Array:
     return torch.empty(min(torch.get_num_threads(), num_blocks(batch)), rows, LANES, dtype=torch.float32).numpy()
 
 
-@kernel
+@threaded
+@lean_part
 def _evaluate(
+    thread: int,
     rooms: Array,
     plan: Plan,
     weights: Array,
     couplings: Array,
     rows: Rows,
     axes: Any,
+    tiles: Any,
     x: Array,
     h: Array,
     log_psi: Array,
@@ -63,18 +67,18 @@ def _evaluate(
     laplacian: Array,
     jacobian: Array,
 ) -> None:
-    for thread in prange(len(rooms)):
-        room = rooms[thread]
-        for start in range(np.int64(thread) * LANES, len(x), len(rooms) * LANES):
-            load_rotors(room, rows.x, x, start)
-            by_weight = rows.end if len(jacobian) else 0
-            clear(room, rows.end, len(room) - rows.end)
-            put(room, rows.spare, layers.value_and_slope(room, plan, weights, couplings, rows, axes, by_weight))
-            _write_gradient(room, rows, x, h, start, log_psi, gradient, laplacian)
-            if len(h):
-                _add_curvature(room, plan, weights, rows, axes, h, start, laplacian)
-            if by_weight:
-                _write_jacobian(room, plan, rows, axes, start, jacobian)
+    room, by_weight = rooms[thread], rows.end if len(jacobian) else 0
+    for start in range(thread * LANES, len(x), len(rooms) * LANES):
+        load_rotors(room, rows.x, x, start)
+        clear(room, rows.end, len(room) - rows.end)
+        put(room, rows.spare, layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, by_weight))
+        _write_gradient(room, rows, x, h, start, log_psi, gradient, laplacian)
+        for j in range(len(h)):
+            put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, tiles, j))
+            for sample in range(start, min(start + LANES, len(x))):
+                laplacian[sample] += h[j] * room[rows.spare, sample - start]
+        if by_weight:
+            _write_jacobian(room, plan, rows, axes, start, jacobian)
 
 
 @lean_part
@@ -107,22 +111,11 @@ def _write_gradient(
 
 
 @lean_part
-def _add_curvature(
-    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, h: Array, start: int, laplacian: Array
-) -> None:
-    clear(room, rows.dx, rows.u - rows.dx)
-    for j in range(plan.sites):
-        put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, j))
-        for sample in range(start, min(start + LANES, len(laplacian))):
-            laplacian[sample] += h[j] * room[rows.spare, sample - start]
-
-
-@lean_part
 def _write_jacobian(room: Array, plan: Plan, rows: Rows, axes: Any, start: int, jacobian: Array) -> None:
     for pair in range(len(plan.pairs)):
         i, j, slot, cos = plan.pairs[pair, 0], plan.pairs[pair, 1], rows.end + plan.pairs[pair, 2], zero(room)
         for a in range(len(axes)):
             cos += get(room, rows.x + a * plan.sites + i) * get(room, rows.x + a * plan.sites + j)
-        put(room, slot, get(room, slot) + cos)
+        add(room, slot, cos)
     for parameter in range(len(plan.slots)):
         store(jacobian, (parameter, start), get(room, rows.end + plan.slots[parameter]))

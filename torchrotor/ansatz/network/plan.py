@@ -25,12 +25,15 @@ class Plan(NamedTuple):
     gate_start: int
     bias_start: int
     offsets: Indices
-    """With `sources` and `strengths`, the shells as one CSR matrix whose row r·sites + i is A^r_i."""
+    """With `sources` and `strengths`, one CSR matrix. Its row i·shells + r is A^r_i, and the transposes follow."""
     sources: Indices
     strengths: NDArray[np.float32]
     cone_offsets: Indices
     """With `cones`, a CSR pattern whose row l·sites + j lists the sites at which layer l depends on rotor j."""
     cones: Indices
+    stale_offsets: Indices
+    """With `stale`, the same for the sites that depend on rotor j - 1 and not on rotor j."""
+    stale: Indices
     classes: Indices
     pairs: Indices
     """Each pair's two sites, and where its weight stands."""
@@ -45,6 +48,11 @@ class Network(NamedTuple):
     weights: NDArray[np.float32]
     couplings: NDArray[np.float32]
     """The Jastrow matrix J, flat, with its rows padded to whole tiles."""
+
+    @property
+    def tiles(self) -> tuple[int, ...]:
+        """An entry for each tile of channels."""
+        return (0,) * (self.plan.channels // TILE)
 
 
 def padded(count: int) -> int:
@@ -71,7 +79,10 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
     cones = [eye_array(sites, dtype=bool, format="csr")]
     for _ in range(layers):
         cones.append(cones[-1] @ step)
-    stencil, reach = vstack(shells, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
+    by_site = np.arange(len(shells) * sites).reshape(len(shells), sites).T.ravel()
+    both = [vstack(matrices, format="csr")[by_site] for matrices in (shells, [shell.T for shell in shells])]
+    stencil, reach = vstack(both, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
+    stale = vstack([cone[np.maximum(np.arange(sites) - 1, 0)] > cone for cone in cones[1:]], format="csr")
     pairs = np.column_stack([sharing.ends, layers * size + sharing.pairs.labels])
     return Plan(
         sites=sites,
@@ -86,6 +97,8 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
         strengths=stencil.data.astype(np.float32),
         cone_offsets=_indices(reach.indptr),
         cones=_indices(reach.indices),
+        stale_offsets=_indices(stale.indptr),
+        stale=_indices(stale.indices),
         classes=_indices(sharing.sites.labels),
         pairs=_indices(pairs),
         slots=_indices(np.concatenate(slots)),

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -13,10 +12,11 @@ from torchrotor.ansatz.network import layers
 from torchrotor.ansatz.network.evaluate import load_rotors, workspace
 from torchrotor.ansatz.network.layers import Rows
 from torchrotor.ansatz.network.plan import Network, Plan
+from torchrotor.simd.compiling import Array, inline_part, lean_part
 from torchrotor.simd.elementary import log, normal_pair, split_mix, uniform_pair
 from torchrotor.simd.lanes import LANES, rsqrt, where_greater
-from torchrotor.simd.launch import Array, array, inline_part, kernel, lean_part, torch_threads
-from torchrotor.simd.tiles import get, put, zero
+from torchrotor.simd.launch import array, threaded
+from torchrotor.simd.tiles import add, get, put, zero
 
 # The longest half kick ε ∇log ψ, about three deviations of one in equilibrium. Without the limit, a chain that finds
 # itself on a steep slope overshoots on every trajectory, and stays there.
@@ -31,13 +31,15 @@ def run(
     kept, accepted = np.empty((np.count_nonzero(keep), *x.shape)), np.zeros(len(x))
     rooms = workspace(rows.end + 3 * x[0].numel(), len(x))
     axes, noise = (0,) * x.shape[2], np.empty((len(rooms), 1, 2, LANES), dtype=np.float32)
-    with torch_threads():
-        _run(rooms, noise, *network, rows, axes, array(x), array(step_size), keep, seed, steps, jitter, kept, accepted)
+    moves = array(step_size), keep, seed, steps, jitter
+    _run(len(rooms), rooms, noise, *network, rows, axes, network.tiles, array(x), *moves, kept, accepted)
     return torch.from_numpy(kept), torch.from_numpy(accepted / len(keep))
 
 
-@kernel
+@threaded
+@lean_part
 def _run(
+    thread: int,
     rooms: Array,
     noise: Array,
     plan: Plan,
@@ -45,6 +47,7 @@ def _run(
     couplings: Array,
     rows: Rows,
     axes: Any,
+    tiles: Any,
     origin: Array,
     step_size: Array,
     keep: NDArray[np.bool_],
@@ -56,32 +59,31 @@ def _run(
 ) -> None:
     chains, size = len(origin), len(axes) * plan.sites
     momentum, saved = rows.end, rows.end + size  # the saved rotors, then their gradient
-    for thread in prange(len(rooms)):
-        room, bits = rooms[thread], noise[thread]
-        stream = split_mix(np.uint64(seed), np.uint64(0))
-        for start in range(np.int64(thread) * LANES, chains, len(rooms) * LANES):
-            load_rotors(room, rows.x, origin, start)
-            current = proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, np.int64(0))
-            _settle(room, rows, size, saved, zero(room) + 1)
-            count = 0
-            for t in range(len(keep)):
-                first = t * (size + 1) * chains + start
-                stretch, chance = uniform_pair(stream, first, bits)
-                _draw_normal(room, momentum, size, stream, first + chains, chains, bits)
-                stretch = 1 + jitter * stretch
-                before = _kick(room, rows, axes, momentum, step_size, stretch, np.int64(0))
-                for step in range(steps):
-                    _kick(room, rows, axes, momentum, step_size, stretch, min(step + 1, 2))
-                    _drift(room, rows, axes, momentum, step_size, stretch)
-                    proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, np.int64(0))
-                gain = 2 * (proposed - current) + before
-                gain -= _kick(room, rows, axes, momentum, step_size, stretch, np.int64(1))
-                taken = where_greater(gain, log(chance), 1, 0)
-                current = where_greater(taken, 0, proposed, current)
-                _settle(room, rows, size, saved, taken)
-                put(room, rows.spare, taken)
-                _record(room, rows, start, kept, count if keep[t] else -1, accepted)
-                count += keep[t]
+    room, bits = rooms[thread], noise[thread]
+    stream = split_mix(np.uint64(seed), np.uint64(0))
+    for start in range(thread * LANES, chains, len(rooms) * LANES):
+        load_rotors(room, rows.x, origin, start)
+        current = proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, np.int64(0))
+        _settle(room, rows, size, saved, zero(room) + 1)
+        count = 0
+        for t in range(len(keep)):
+            first = t * (size + 1) * chains + start
+            stretch, chance = uniform_pair(stream, first, bits)
+            _draw_normal(room, momentum, size, stream, first + chains, chains, bits)
+            stretch = 1 + jitter * stretch
+            before = _kick(room, rows, axes, momentum, step_size, stretch, np.int64(0))
+            for step in range(steps):
+                _kick(room, rows, axes, momentum, step_size, stretch, min(step + 1, 2))
+                _drift(room, rows, axes, momentum, step_size, stretch)
+                proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, np.int64(0))
+            gain = 2 * (proposed - current) + before
+            gain -= _kick(room, rows, axes, momentum, step_size, stretch, np.int64(1))
+            taken = where_greater(gain, log(chance), 1, 0)
+            current = where_greater(taken, 0, proposed, current)
+            _settle(room, rows, size, saved, taken)
+            put(room, rows.spare, taken)
+            _record(room, rows, start, kept, count if keep[t] else -1, accepted)
+            count += keep[t]
 
 
 @lean_part
@@ -110,7 +112,7 @@ def _kick(room: Array, rows: Rows, axes: Any, momentum: int, step_size: Array, s
         excess = (_dot(room, rows.by_x + i, rows.by_x + i, n, axes) - radial * radial) * (step * step / MAX_KICK**2)
         factor = halves * step * rsqrt(where_greater(excess, 1, excess, 1))
         for row in range(i, len(axes) * n, n):
-            put(room, momentum + row, get(room, momentum + row) + factor * get(room, rows.by_x + row))
+            add(room, momentum + row, factor * get(room, rows.by_x + row))
         radial = _dot(room, momentum + i, rows.x + i, n, axes)
         for row in range(i, len(axes) * n, n):
             put(room, momentum + row, get(room, momentum + row) - radial * get(room, rows.x + row))

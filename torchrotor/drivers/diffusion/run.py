@@ -18,7 +18,7 @@ from torchrotor.errors import InputError, UnreliableEstimate
 from torchrotor.memory import require_memory
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.statistics import interval
-from torchrotor.simd.launch import announcing_compilation
+from torchrotor.simd.compiling import warm_up
 
 _CHECK_EVERY = 25  # blocks between estimates, for the progress bar and the target
 
@@ -63,10 +63,8 @@ def dmc(
     most = math.inf if max_blocks is None else require_count("dmc.max_blocks", max_blocks, FEWEST_BLOCKS)
     seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
-    guide, started = state.with_own_chains(seed), time.perf_counter()
-    with announcing_compilation(progress):
-        guide.load_kernels()
-    compile_seconds, started = time.perf_counter() - started, time.perf_counter()
+    guide = state.with_own_chains(seed)
+    compile_seconds, started = warm_up(guide.load_kernels, progress), time.perf_counter()
 
     loop = ResumableLoop(
         guide, "dmc", out, run_files.WALK, resume, {"time_step": time_step, "num_walkers": num_walkers}

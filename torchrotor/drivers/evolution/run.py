@@ -24,7 +24,7 @@ from torchrotor.problem.drive import Drive, Protocol
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.gradient_rules import HamiltonianRule
 from torchrotor.sampling.metropolis import MetropolisSampler
-from torchrotor.simd.launch import announcing_compilation
+from torchrotor.simd.compiling import warm_up
 from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
 
 _FIRST_STEP, _SMALLEST_STEP = 0.03, 1e-4  # over the energy scale
@@ -97,11 +97,8 @@ def evolve(
         diag_shift = defaults.HOLOMORPHIC_SHIFT if moving.ansatz.is_holomorphic() else defaults.NETWORK_SHIFT
     flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
 
-    started = time.perf_counter()
-    with announcing_compilation(progress):
-        state.load_kernels()
-        moving.load_kernels()
-    trajectory, started = Trajectory(state=moving, compile_seconds=time.perf_counter() - started), time.perf_counter()
+    compile_seconds = warm_up(lambda: (state.load_kernels(), moving.load_kernels()), progress)
+    trajectory, started = Trajectory(state=moving, compile_seconds=compile_seconds), time.perf_counter()
     settings = {
         "t_end": t_end,
         "num_points": num_points,

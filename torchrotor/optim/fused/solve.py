@@ -1,0 +1,119 @@
+"""`linear.solve` for one process on the CPU.
+
+Rounding blurs a float32 Gram matrix. Where that matters beside λ, its factor still serves to precondition conjugate
+gradients on the Jacobian itself, which rounding blurs far less. A few of their steps cost less than float64 would.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor.optim.fused import cholesky, gram
+from torchrotor.optim.jacobians import OuterProducts
+from torchrotor.optim.linear import Problem, Solution
+from torchrotor.simd.compiling import Array
+
+Map = Callable[[Array], Array]
+
+_MARGIN = 1e-6  # the preconditioner's diagonal grows by so much, which keeps it positive definite
+_TOLERANCE = 1e-3  # of the step, in the norm that SR minimises
+_MOST_STEPS = 12
+
+
+def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float) -> Solution | None:
+    """It is refined if the trace is above `trusted_trace`. None means that float32 has not been enough."""
+    jacobian, shift = problem.jacobian, problem.shift
+    jacobian = jacobian if isinstance(jacobian, OuterProducts) else jacobian.float()
+    target, prior = problem.target.double().numpy(), problem.prior.double().numpy()
+    forward, backward = _centred_products(jacobian)
+    size = len(prior) if by_parameters else len(target)
+    if isinstance(jacobian, OuterProducts):
+        matrix = gram.of_outer_products(jacobian)
+    else:
+        matrix = gram.of_jacobian(jacobian, by_parameters)
+    places = cholesky.diagonal_index(matrix)
+    diagonal = matrix[places].astype(np.float64)
+    trace = float(diagonal.sum())
+    if not (math.isfinite(trace) and np.isfinite(target).all()):
+        return None
+    refine = trace > trusted_trace
+    diagonal += np.maximum(shift, refine * _MARGIN * diagonal)
+    diagonal[size:] = 1
+    matrix[places] = diagonal
+    if not cholesky.factor(matrix):
+        return None
+    inverse: Map = partial(cholesky.substitute, matrix)
+    if isinstance(jacobian, OuterProducts):
+        inverse = _on_centred(inverse, size)
+
+    gradient = backward(target)
+    if by_parameters:
+        wanted, outer, inner = gradient + shift * prior, backward, forward
+    else:
+        wanted, outer, inner = target - forward(prior), forward, backward
+    if refine:
+        if (found := _conjugate_gradients(outer, inner, shift, inverse, wanted, by_parameters)) is None:
+            return None
+        solution, image = found
+    else:
+        solution = inverse(wanted).astype(np.float64)
+        image = inner(solution)
+    direction, moved = (solution, image) if by_parameters else (prior + image, target - shift * solution)
+    return Solution(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(_dot(moved, moved)), trace)
+
+
+def _centred_products(jacobian: Tensor | OuterProducts) -> tuple[Map, Map]:
+    """A and Aᵀ, as functions."""
+    transposed = jacobian.transposed_mv if isinstance(jacobian, OuterProducts) else jacobian.T.mv
+
+    def applied(function: Callable[[Tensor], Tensor], vector: Array) -> Array:
+        return function(torch.from_numpy(vector.astype(np.float32))).numpy().astype(np.float64)
+
+    def centred(vector: Array) -> Array:
+        return vector - vector.mean()
+
+    return lambda change: centred(applied(jacobian.mv, change)), lambda weights: applied(transposed, centred(weights))
+
+
+def _on_centred(inverse: Map, size: int) -> Map:
+    """From (OOᵀ + λ)⁻¹ to (AAᵀ + λ)⁻¹ on vectors of mean 0: centring O is fitting a free constant beside it."""
+    constant = inverse(np.ones(size)).astype(np.float64)
+
+    def centred(vector: Array) -> Array:
+        solution = inverse(vector).astype(np.float64)
+        return solution - constant * (solution.sum() / constant.sum())
+
+    return centred
+
+
+def _conjugate_gradients(
+    outer: Map, inner: Map, shift: float, inverse: Map, wanted: Array, by_parameters: bool
+) -> tuple[Array, Array] | None:
+    """z with (outer ∘ inner + λ) z = wanted, and inner(z), or None if they do not converge.
+
+    inner(z) is added up step by step, so that the residual belongs to it, rounding and all. In the norm that SR
+    minimises, the error of δ is about √(r·M⁻¹r) in parameter space, and at most ‖r‖ in sample space.
+    """
+    solution, image, residual = np.zeros_like(wanted), np.zeros(1), wanted
+    direction = preconditioned = inverse(residual).astype(np.float64)
+    overlap = _dot(residual, preconditioned)
+    goal = _TOLERANCE**2 * (overlap if by_parameters else _dot(wanted, wanted))
+    for _ in range(_MOST_STEPS):
+        half = inner(direction)
+        step = overlap / ((_dot(half, half) + shift * _dot(direction, direction)) or 1.0)
+        solution, image = solution + step * direction, image + step * half
+        residual = residual - step * (outer(half) + shift * direction)
+        preconditioned, before = inverse(residual).astype(np.float64), overlap
+        overlap = _dot(residual, preconditioned)
+        if (overlap if by_parameters else _dot(residual, residual)) <= goal:
+            return solution, image
+        direction = preconditioned + overlap / before * direction
+    return None
+
+
+def _dot(a: Array, b: Array) -> float:
+    return float((a * b).sum())  # NumPy's own product would wake a second pool of threads
