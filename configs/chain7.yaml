@@ -5,9 +5,10 @@ hamiltonian:
   edge_weight: 1.0
 
 # With the defaults alone the spread of the local energy ends near 0.12. The paper's 0.10 needs hidden units
-# with large biases, which only its small diagonal shift lets grow.
+# with large biases, which only its small diagonal shift lets grow. The damping keeps them from doing so in the
+# first steps, where they can trap the state for a hundred.
 ansatz: {kind: rbm, num_hidden: 35, init_weight_std: 0.35}
-optimizer: {lr: 0.015, decay_steps: 1000, diag_shift: 1.0e-6, momentum: 0.9}
+optimizer: {lr: 0.015, decay_steps: 1000, diag_shift: 1.0e-6, damping: 0.1, momentum: 0.9}
 trainer:
   max_steps: 1000
   max_seconds: 16

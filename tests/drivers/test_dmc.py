@@ -105,3 +105,14 @@ def test_a_target_error_ends_the_walk():
     found = dmc(guide(), target_error=0.01, progress=False)
     assert found.error <= 0.01
     assert found.num_blocks < 400
+
+
+@pytest.mark.parametrize("manifold", ["S1", "S2"])
+def test_the_kernels_walk_as_torch_does(manifold):
+    hamiltonian = RotorHamiltonian(lattice.chain(3), h=[5.0, 0.0, 2.0], manifold=manifold)
+    walks = [Walk.from_samples(VariationalState(hamiltonian, Jastrow(hamiltonian.graph, 0.4)), 0.05, 40) for _ in "ab"]
+    assert walks[0].fused
+    walks[1].fused = False
+    for _ in range(3):
+        torch.testing.assert_close(*(walk.block() for walk in walks), rtol=1e-10, atol=1e-12)
+    torch.testing.assert_close(*(walk.state_dict() for walk in walks), rtol=1e-10, atol=1e-12)

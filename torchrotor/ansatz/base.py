@@ -133,6 +133,11 @@ class Ansatz(nn.Module):
         """log ψ for the deep ansatz's CPU kernels, or None if they cannot serve it at the configurations x."""
         return None
 
+    def runs_fused(self, x: Tensor) -> bool:
+        """Whether the real CPU kernels serve it at the configurations x."""
+        form = self.boltzmann_form()
+        return self.fused_network(x) is not None if form is None else form.runs_fused(x)
+
     @property
     def is_complex(self) -> bool:
         """Whether log ψ is complex."""

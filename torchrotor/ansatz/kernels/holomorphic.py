@@ -15,11 +15,13 @@ from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.hidden_unit import log_area
 from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
-from torchrotor.simd.compiling import Array, inline_part, kernel_part, lean_part
+from torchrotor.simd.compiling import Array, inline_part, kernel_part
 from torchrotor.simd.elementary import log
-from torchrotor.simd.lanes import LANES, load, rsqrt, spread, store
+from torchrotor.simd.lanes import LANES, at, load, rsqrt, spread, store
 from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import dot, load_vector, store_vector, vector_at
+
+_GROUP = 8  # units are multiplied up between logarithms. Each is below e¹³ in the series' range.
 
 
 def evaluate(form: BoltzmannForm, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -46,13 +48,14 @@ def _times(a: Any, b: Any) -> Any:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-@lean_part
+@inline_part
 def _sum_series(series: Array, row: int, s: Any) -> Any:
-    total = spread(0, s[0]), spread(0, s[0])
-    for k in range(series.shape[1] - 1, -1, -1):
-        real, imag = _times(total, s)
-        total = real + series[row, k], imag
-    return total
+    """Real coefficients allow a real recurrence, at half the cost of Horner's (Knuth, TAOCP 2, section 4.6.4)."""
+    twice, square = 2 * s[0], s[0] * s[0] + s[1] * s[1]
+    last = before = spread(0, square)
+    for k in range(series.shape[1] - 1, 0, -1):
+        last, before = twice * last + (at(series, (row, k)) - square * before), last
+    return s[0] * last + (at(series, (row, 0)) - square * before), s[1] * last
 
 
 @inline_part
@@ -100,10 +103,11 @@ def _evaluate(
         store_vector(fields, 2 * k + 1, imag)
         s = dot(real, real) - dot(imag, imag), 2 * dot(real, imag)
         f = _sum_series(series, np.int64(0), s)
-        square = f[0] * f[0] + f[1] * f[1]
-        scale, inverse = rsqrt(square), (f[0] / square, (0 - f[1]) / square)
-        modulus += 0.5 * log(square)
-        cos, sin = _times((cos, sin), (f[0] * scale, f[1] * scale))
+        scale = 1 / (f[0] * f[0] + f[1] * f[1])
+        inverse, (cos, sin) = (f[0] * scale, (0 - f[1]) * scale), _times((cos, sin), f)
+        if k % _GROUP == _GROUP - 1 or k == m - 1:
+            scale = rsqrt(cos * cos + sin * sin)
+            modulus, cos, sin = modulus - log(scale), cos * scale, sin * scale
         phi = _times(_sum_series(series, np.int64(1), s), inverse)
         _put(units, k, 0, phi)
         if len(h):

@@ -64,7 +64,7 @@ def dmc(
     seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
     guide = state.with_own_chains(seed)
-    compile_seconds, started = warm_up(guide.load_kernels, progress), time.perf_counter()
+    compile_seconds, started = warm_up(lambda: Walk.load_kernels(guide), progress), time.perf_counter()
 
     loop = ResumableLoop(
         guide, "dmc", out, run_files.WALK, resume, {"time_step": time_step, "num_walkers": num_walkers}

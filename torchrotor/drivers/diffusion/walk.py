@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrotor.devices import generator_for
+from torchrotor.drivers.diffusion import kernels
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError
 from torchrotor.problem.manifold import Sphere
 from torchrotor.sampling.gradient_rules import turn
+from torchrotor.simd.compiling import Array
 
 STEP_FACTORS = (1, 2, 4)  # of the time steps. A block is one step of the longest.
 POPULATIONS = 4  # independent ones at each time step
@@ -26,9 +28,10 @@ class Walk:
     """
 
     def __init__(self, state: VariationalState, time_step: float, x: Tensor) -> None:
-        self.state, self.guide, self.x = state, state.chunked, x
+        self.state, self.guide, self.x = state, state.chunked, x.contiguous()
         self.time_steps = time_step * x.new_tensor(STEP_FACTORS)
-        self.step_sizes = (self.time_steps[:, None] * state.hamiltonian.h).sqrt()[:, None, None, :, None]
+        self.step_sizes = (self.time_steps[:, None] * state.hamiltonian.h).sqrt()
+        self.fused = state.ansatz.runs_fused(state.chains.x)
         self.log_psi, self.gradient, self.energy = self._evaluate(x)
         self.travel = x.new_zeros(2, len(x))
         """The squared displacement that was accepted and that was proposed, at each time step."""
@@ -39,6 +42,12 @@ class Walk:
         shape = (len(STEP_FACTORS), POPULATIONS, -(-num_walkers // POPULATIONS))
         x = torch.cat([samples.x.flatten(0, 1) for samples in state.fresh_samples(math.prod(shape))])
         return cls(state, time_step, x[: math.prod(shape)].unflatten(0, shape))
+
+    @classmethod
+    def load_kernels(cls, state: VariationalState) -> None:
+        """Move two spare walkers once, so that the kernels compile now. The state stays as it is."""
+        x = state.load_kernels().expand(len(STEP_FACTORS), 1, -1, -1, -1)
+        cls(state, 1.0, x)._move(1, generator_for(x, 0))
 
     @property
     def mobility(self) -> Tensor:
@@ -74,23 +83,42 @@ class Walk:
 
     def _evaluate(self, x: Tensor) -> list[Tensor]:
         values = self.guide.local_values(self.state.hamiltonian, x.flatten(0, 2))
-        return [value.to(x.dtype).unflatten(0, x.shape[:3]) for value in values]
+        return [value.to(x.dtype).contiguous().unflatten(0, x.shape[:3]) for value in values]
 
     def _move(self, due: int, generator: torch.Generator) -> Tensor:
         """Move the walkers of the shortest `due` time steps. Returns their local energies."""
-        x, step, sphere = self.x[:due], self.step_sizes[:due], Sphere.holding(self.x)
-        noise = torch.randn(x.shape, generator=generator, dtype=torch.float32, device=x.device)  # 4 times as fast
-        momentum = sphere.project(x, noise.to(x.dtype))
+        shape, device = self.x[:due].shape, self.x.device
+        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device=device)  # 4 times as fast
+        bar = torch.rand(shape[:3], generator=generator, dtype=self.x.dtype, device=device)
+        chance, before = (self._step_fused if self.fused else self._step)(noise, bar)
+        self.travel[:, :due] += torch.stack([chance * before, before]).sum((2, 3))
+        return self.energy[:due]
+
+    def _step(self, noise: Tensor, bar: Tensor) -> tuple[Tensor, Tensor]:
+        """Take the moves whose chance is above `bar`. Returns those chances, and the squared momenta as drawn."""
+        due = len(noise)
+        x, step = self.x[:due], self.step_sizes[:due, None, None, :, None]
+        momentum = Sphere.holding(x).project(x, noise.to(x.dtype))
         before = _squared_norm(momentum)
         trial, momentum = turn(x, momentum.addcmul_(step, self.gradient[:due]), step)
         log_psi, gradient, energy = self._evaluate(trial)
         gain = 2 * (log_psi - self.log_psi[:due]) + (before - _squared_norm(momentum.addcmul_(step, gradient))) / 2
         chance = gain.clamp(max=0).exp()
-        self.travel[:, :due] += torch.stack([chance * before, before]).sum((2, 3))
-        taken = chance > torch.rand(gain.shape, generator=generator, dtype=x.dtype, device=x.device)
+        taken = chance > bar
         for old, new in ((self.x, trial), (self.gradient, gradient), (self.log_psi, log_psi), (self.energy, energy)):
             torch.where(taken.view(*taken.shape, *[1] * (old.ndim - 3)), new, old[:due], out=old[:due])
-        return self.energy[:due]
+        return chance, before
+
+    def _step_fused(self, noise: Tensor, bar: Tensor) -> tuple[Tensor, Tensor]:
+        (trial, momentum), (chance, before) = self.x.new_empty(2, *noise.shape), self.x.new_empty(2, *bar.shape)
+        shared = bar.numel(), bar[0].numel(), (0,) * noise.shape[-1], self.step_sizes.numpy()
+        kernels.propose(*shared, *_by_walker(self.x, self.gradient, noise, trial, momentum, before))
+        old, new = (
+            _by_walker(self.x, self.log_psi, self.gradient, self.energy),
+            _by_walker(trial, *self._evaluate(trial)),
+        )
+        kernels.settle(*shared, old, new, _by_walker(momentum, before, bar), *_by_walker(chance))
+        return chance, before
 
     def _comb(self, weight: Tensor, generator: torch.Generator) -> None:
         """Systematic resampling: each walker is copied its weight's worth of times, rounded up or down."""
@@ -103,6 +131,11 @@ class Walk:
             values.flatten(0, 2).index_select(0, chosen).view_as(values)
             for values in (self.x, self.gradient, self.log_psi, self.energy)
         )
+
+
+def _by_walker(*values: Tensor) -> tuple[Array, ...]:
+    """Views, with one axis for all walkers."""
+    return tuple(value.view(-1, *value.shape[3:]).numpy() for value in values)
 
 
 def _squared_norm(vectors: Tensor) -> Tensor:
