@@ -7,6 +7,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from torchrotor.exact.lobpcg import Eigenpairs
 from torchrotor.exact.monitor import Monitor
@@ -15,6 +16,7 @@ from torchrotor.exact.products import cg_update
 from torchrotor.exact.solution import Request
 
 _EPS = torch.finfo(torch.float64).eps
+_NEGLIGIBLE = 1e-100  # other sectors die out, and arithmetic on subnormal numbers is a hundred times slower
 _EXTRAPOLATED_ITERATES = 9  # with more, their rounding errors outweigh the gain
 
 
@@ -38,7 +40,7 @@ def inverse_power(
         counts.append(count)
         # (H - μ)φ = ψ gives φ's Rayleigh quotient without another product.
         overlap, square = ranks.sum(torch.stack([(solution * state).sum(), solution.square().sum()])).tolist()
-        state = solution.div_(math.sqrt(square))
+        state = hardshrink(solution.div_(math.sqrt(square)), _NEGLIGIBLE)
         before, energy = energy, lower_bound + overlap / square
         monitor.report(f"outer iteration {len(counts)}: energy {energy:.15g}, change {abs(energy - before):.1e}")
         if not solved:

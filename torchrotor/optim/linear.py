@@ -45,7 +45,7 @@ class Problem(NamedTuple):
         return self if isinstance(self.jacobian, Tensor) else self._replace(jacobian=self.jacobian.dense())
 
 
-def in_parameter_space(space: Space, samples: int, parameters: int) -> bool:
+def in_parameter_space(space: Space, samples: float, parameters: int) -> bool:
     """Whether to solve with AᵀA and not with AAᵀ. "auto" takes the smaller."""
     return space == "parameters" or (space == "auto" and parameters <= samples)
 

@@ -21,7 +21,9 @@ Precision = Literal["auto", "double"]
 # In float32, OᵀO comes out wrong by about 1e-8 of its trace. Momentum carries that error through 1/(1 - μ)
 # steps, and "auto" accepts it while the total stays under 15% of λ.
 _SINGLE_PRECISION_TRACE = 1.5e7
+_REFINED_TO = 0.02  # the total that is left of it where the CPU kernels refine their solution
 _REFINABLE_TRACE = 1e9  # times λ; beyond it, refining the kernels' solution takes longer than float64
+_FACTORS_FROM = 0.75  # parameters for each sample, beyond which the larger Gram matrix, from factors, is cheaper
 
 
 class SR(torch.optim.Optimizer):
@@ -146,7 +148,7 @@ class SR(torch.optim.Optimizer):
         """Whether a step of so many samples is faster with the Jacobian as OuterProducts."""
         group = self.param_groups[0]
         size = sum(parameter.numel() for parameter in group["params"] if parameter.requires_grad)
-        return self._runs_fused(ranks) and not linear.in_parameter_space(group["space"], samples, size)
+        return self._runs_fused(ranks) and not linear.in_parameter_space(group["space"], _FACTORS_FROM * samples, size)
 
     def load_kernels(self, jacobian: Tensor | OuterProducts, ranks: Ranks = ALONE) -> None:
         """Solve a small problem with such a Jacobian, so that the kernels compile now. Nothing changes."""
@@ -164,11 +166,13 @@ class SR(torch.optim.Optimizer):
         by_parameters = linear.in_parameter_space(group["space"], sum(problem.counts), len(problem.prior))
         trusted = _SINGLE_PRECISION_TRACE * (1 - group["momentum"]) * problem.shift
         limit = _REFINABLE_TRACE * problem.shift if fused else trusted
-        if by_parameters or not fused:
+        if isinstance(problem.jacobian, OuterProducts) and self.takes_factors(sum(problem.counts), problem.ranks):
+            by_parameters = False
+        else:
             problem = problem.dense()
         if group["precision"] == "auto" and not state.get("needs_double"):
             if fused:
-                solution = solve_fused(problem, by_parameters, trusted)
+                solution = solve_fused(problem, by_parameters, trusted, _REFINED_TO * (1 - group["momentum"]))
             else:
                 solution = linear.solve(problem, group["space"], torch.float32)
         if solution is None or solution.trace > limit:

@@ -19,13 +19,19 @@ from torchrotor.simd.compiling import Array
 
 Map = Callable[[Array], Array]
 
-_MARGIN = 1e-6  # the preconditioner's diagonal grows by so much, which keeps it positive definite
-_TOLERANCE = 1e-3  # of the step, in the norm that SR minimises
+# The preconditioner's diagonal grows by one of these shares of itself, which keeps it positive definite. Samples all
+# weigh the same, so there the errors of a whole row add up.
+_MARGIN, _MARGIN_PER_SAMPLE = 1e-6, 5e-9
 _MOST_STEPS = 12
 
 
-def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float) -> Solution | None:
-    """It is refined if the trace is above `trusted_trace`. None means that float32 has not been enough."""
+def solve_fused(
+    problem: Problem, by_parameters: bool, trusted_trace: float, tolerance: float = 1e-3
+) -> Solution | None:
+    """If the trace is above `trusted_trace`, it is refined to this relative tolerance, in the norm that SR minimises.
+
+    None means that float32 has not been enough.
+    """
     jacobian, shift = problem.jacobian, problem.shift
     jacobian = jacobian if isinstance(jacobian, OuterProducts) else jacobian.float()
     target, prior = problem.target.double().numpy(), problem.prior.double().numpy()
@@ -41,7 +47,8 @@ def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float) -> 
     if not (math.isfinite(trace) and np.isfinite(target).all()):
         return None
     refine = trace > trusted_trace
-    diagonal += np.maximum(shift, refine * _MARGIN * diagonal)
+    margin = _MARGIN if by_parameters else _MARGIN + _MARGIN_PER_SAMPLE * size
+    diagonal += np.maximum(shift, refine * margin * diagonal)
     diagonal[size:] = 1
     matrix[places] = diagonal
     if not cholesky.factor(matrix):
@@ -56,7 +63,7 @@ def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float) -> 
     else:
         wanted, outer, inner = target - forward(prior), forward, backward
     if refine:
-        if (found := _conjugate_gradients(outer, inner, shift, inverse, wanted, by_parameters)) is None:
+        if (found := _conjugate_gradients(outer, inner, shift, inverse, wanted, by_parameters, tolerance)) is None:
             return None
         solution, image = found
     else:
@@ -91,7 +98,7 @@ def _on_centred(inverse: Map, size: int) -> Map:
 
 
 def _conjugate_gradients(
-    outer: Map, inner: Map, shift: float, inverse: Map, wanted: Array, by_parameters: bool
+    outer: Map, inner: Map, shift: float, inverse: Map, wanted: Array, by_parameters: bool, tolerance: float
 ) -> tuple[Array, Array] | None:
     """z with (outer ∘ inner + λ) z = wanted, and inner(z), or None if they do not converge.
 
@@ -101,7 +108,7 @@ def _conjugate_gradients(
     solution, image, residual = np.zeros_like(wanted), np.zeros(1), wanted
     direction = preconditioned = inverse(residual).astype(np.float64)
     overlap = _dot(residual, preconditioned)
-    goal = _TOLERANCE**2 * (overlap if by_parameters else _dot(wanted, wanted))
+    goal = tolerance**2 * (overlap if by_parameters else _dot(wanted, wanted))
     for _ in range(_MOST_STEPS):
         half = inner(direction)
         step = overlap / ((_dot(half, half) + shift * _dot(direction, direction)) or 1.0)
