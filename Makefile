@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONFIG ?= configs/chain7.yaml
-BENCHMARKS ?= training deep physics exact
+BENCHMARKS ?= peer kernels training deep physics exact
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint check-install bench clean
+.PHONY: run paper test lint check-install bench clean
 
 run: $(VENV)/.installed
 	$(BIN)/python train.py $(CONFIG)
+
+# For the paper's own protocol: make paper OPTIONS=--exact
+paper: $(VENV)/.installed
+	$(BIN)/python -m paper $(OPTIONS)
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -28,9 +32,9 @@ bench: $(VENV)/.bench
 # Removes build products and the compiled kernels. Runs in logs/ and the environment stay.
 clean:
 	rm -rf build dist
-	find torchrotor tests benchmarks -name __pycache__ -prune -exec rm -rf {} +
+	find torchrotor tests benchmarks paper -name __pycache__ -prune -exec rm -rf {} +
 
-$(VENV)/.installed: setup.cfg pyproject.toml constraints.txt
+$(VENV)/.installed: setup.cfg setup.py pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	@echo "Installing torchrotor into $(VENV). The first time, this takes a few minutes."
 	$(INSTALL) --editable '.[dev]'

@@ -1,10 +1,8 @@
 """The training benchmarks. Run nothing else meanwhile.
 
-python benchmarks/training.py [accuracy] [start] [memory] [protocol] [netket]
+python benchmarks/training.py [accuracy] [start] [memory] [protocol]
 """
 
-import contextlib
-import io
 import statistics
 import tempfile
 import time
@@ -56,34 +54,6 @@ def protocol(report):
     report.show("the paper's 530 ms over ours", PAPER_STEP_MS / step, "×")
 
 
-def netket(report):
-    """A whole step beside NetKet's, in turns: the same RBM, 1000 samples from 250 chains, 5 sweeps between draws.
-
-    NetKet's Gaussian rule moves all rotors at once. One such move can count as a sweep, which favours NetKet,
-    or as one proposal, of which our sweep has n. Both are timed, and the target is held against the first.
-    """
-    from torchrotor import MetropolisSampler, SRSettings  # isort: skip
-    import netket_rbm
-
-    sampler, settings = MetropolisSampler(thinning=5), SRSettings()
-    for sites, hidden, target, steps in ((7, 35, 8, 200), (10, 100, 5, 50)):
-        hamiltonian, rbm = chain(sites, hidden)
-        options = {key: settings.tuned(hamiltonian, rbm)[key] for key in ("lr", "diag_shift", "momentum")}
-        with contextlib.redirect_stdout(io.StringIO()):
-            drivers = [netket_rbm.vmc_driver(hamiltonian, rbm, sampler, moves, **options) for moves in (1, sites)]
-            rounds = [
-                [our_step_ms(*chain(sites, hidden), sampler, steps), *map(netket_rbm.step_ms, drivers)]
-                for _ in range(ROUNDS)
-            ]
-        ours, by_sweeps, by_proposals = map(statistics.median, zip(*rounds, strict=True))
-        name = f"chain {sites}, m = {hidden}"
-        report.show(f"{name}: torchrotor", ours, "ms")
-        report.show(f"{name}: NetKet, a move for each of our sweeps", by_sweeps, "ms")
-        report.show(f"{name}: NetKet, a move for each of our proposals", by_proposals, "ms")
-        report.show(f"{name}: speed-up at equal sweeps", by_sweeps / ours, "×", at_least=target)
-        report.show(f"{name}: speed-up at equal proposals", by_proposals / ours, "×")
-
-
 def chain(sites, hidden):
     from torchrotor import RotorHamiltonian, RotorRBM, lattice
 
@@ -108,4 +78,4 @@ def our_step_ms(hamiltonian, rbm, sampler, steps):
 
 
 if __name__ == "__main__":
-    Report().run([accuracy, start, memory, protocol, netket])
+    Report().run([accuracy, start, memory, protocol])

@@ -1,4 +1,5 @@
-# The paper's own protocol for four rotors: one chain and 24,000 proposals a step, of which 4,000 are burn-in
+# Four rotors, by the paper's own protocol
+# One chain makes 24,000 proposals a step, of which 4,000 are burn-in,
 # and every 20th of the rest is a sample; plain SR at a constant rate. The paper takes 10,000 steps.
 hamiltonian:
   lattice: {kind: chain, size: 4}

@@ -1,4 +1,4 @@
-# The last row of the paper's Table 1: an open chain of seven rotors, and the RBM with 35 hidden units.
+# Seven rotors and the RBM: the last row of the paper's Table 1
 hamiltonian:
   lattice: {kind: chain, size: 7}
   vertex_weight: 5.0

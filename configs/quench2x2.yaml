@@ -1,6 +1,6 @@
-# The ground state of 2×2 at h = 5 evolves under h = 8:
-#   torchrotor evolve configs/quench2x2.yaml
-#   torchrotor evolve configs/quench2x2.yaml --evolve.method exact
+# The ground state of 2×2 at h = 5 evolves under h = 8
+#   torchrotor evolve quench2x2
+#   torchrotor evolve quench2x2 --evolve.method exact
 hamiltonian:
   lattice: {kind: square, size: [2, 2]}
   vertex_weight: 5.0

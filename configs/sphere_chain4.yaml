@@ -1,4 +1,4 @@
-# Four O(3) rotors. `solve` gives the exact energy of such a small graph on S2.
+# Four O(3) rotors, on the sphere S2
 hamiltonian:
   lattice: {kind: chain, size: 4}
   vertex_weight: 5.0

@@ -1,5 +1,5 @@
-# The superfluid transition of the square lattice, from the crossings of periodic 4×4, 6×6 and 8×8:
-#   torchrotor sweep configs/square_transition.yaml
+# The superfluid transition of the square lattice, from 4×4, 6×6 and 8×8
+#   torchrotor sweep square_transition
 hamiltonian:
   lattice: {kind: square, size: 4, periodic: true}
   vertex_weight: 1.0

@@ -1,4 +1,4 @@
-# An explicit graph with an h for each rotor and a β of either sign for each edge, and a product ansatz.
+# A graph of your own, with β of either sign, and a product ansatz
 hamiltonian:
   num_rotor: 4
   edges:

@@ -1,13 +1,20 @@
 """The manual's code runs, and its config reference is complete."""
 
+import contextlib
+import io
 import re
+import shlex
+from pathlib import Path
 
 import pytest
 
+import torchrotor
 from tests.support import ROOT
 from torchrotor import defaults
 from torchrotor.app import schema
+from torchrotor.app.cli import main
 from torchrotor.app.config import load_config
+from torchrotor.app.inputs import reading
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,13 +47,76 @@ def test_configs_load(text, tmp_path):
     assert load_config(tmp_path / "config.yaml").hamiltonian
 
 
-def test_the_reference_names_every_key():
+SHORT_FORMS = {
+    "train": "--trainer.max_steps 3 --trainer.final_samples 2000",
+    "solve": "--solver.tol 1e-3",
+    "dmc": "--dmc.max_blocks 8 --dmc.num_walkers 8",
+    "measure": "--measure.num_samples 2",
+    "evolve": "--evolve.t_end 0.01 --evolve.num_points 1",
+}
+
+
+@pytest.mark.parametrize("script", snippets("sh"))
+def test_commands_run_in_short_form(script, tmp_path, monkeypatch):
+    """What a launcher would start runs in one process here. The launchers have tests of their own."""
+    monkeypatch.chdir(tmp_path)
+    ran = 0
+    for line in script.replace("\\\n", " ").splitlines():
+        words, _, file = line.partition("#")[0].partition(">")
+        if target := re.match(r"make ([\w-]+)", words):
+            assert f"\n{target[1]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
+            ran += 1
+        if found := re.search(r"(?:^|-m )torchrotor (\w+)(.*)|python (train|solve)\w*\.py(.*)", words):
+            command, rest = (
+                filter(None, found.groups()) if found[0].strip() != "torchrotor configs" else ("configs", "")
+            )
+            arguments = shlex.split(
+                f"{command} {rest.replace('configs/', f'{ROOT}/configs/')} {SHORT_FORMS.get(command, '')}"
+            )
+            with contextlib.redirect_stdout(printed := io.StringIO()):
+                assert main([*arguments, *["--overwrite"] * ("--out" in arguments)]) == 0, line
+            if file:
+                Path(file.strip()).write_text(printed.getvalue(), encoding="utf-8")
+            ran += 1
+    assert ran
+
+
+def documented(section):
+    """Each key of the section's table, with the text of its default."""
+    page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
+    header, _, *rows = re.findall(r"^\|(.*)\|$", page.split(f"## `{section}`")[1].split("\n## ")[0], re.MULTILINE)
+    column = [cell.strip() for cell in header.split("|")].index("Default")
+    for cells in (row.split("|") for row in rows):
+        keys, texts = re.findall(r"`(\w+)`", cells[0]), cells[column].strip().split(", ")
+        yield from zip(keys, texts if len(texts) == len(keys) else [cells[column].strip()] * len(keys), strict=True)
+
+
+@pytest.mark.parametrize("section", schema.Config.model_fields)
+def test_the_reference_has_the_keys_and_defaults_of_the_schema(section):
+    texts = dict(documented(section))
+    assert sorted(texts) == sorted(schema.keys_of(section))
+    for model in schema.models_in(schema.Config.model_fields[section].annotation):
+        for key, field in model.model_fields.items():
+            if isinstance(field.default, int | float | str) and key != "kind":
+                assert reading.parse(texts[key].replace(",", ""), key) == field.default, key
+
+
+def test_the_reference_names_the_keys_within_keys():
     page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
     keys = {key for section in schema.Section.__subclasses__() for key in section.model_fields}
     assert {key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)} == set()
 
 
+def test_the_list_of_public_names_is_complete():
+    rows = re.findall(r"^\|([^|]*)\|", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(re.findall(r"`(\w+)`", "".join(rows))) == torchrotor.__all__
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], target

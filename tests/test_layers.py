@@ -4,8 +4,7 @@ import ast
 
 import pytest
 
-import torchrotor
-from tests.support import ROOT
+from tests.support import ROOT, run_python
 
 MAY_IMPORT = {
     "simd": set(),
@@ -27,11 +26,13 @@ def imported_by(layer):
                 yield from ((prefix + name.name).removeprefix("torchrotor.").split(".")[0] for name in node.names)
 
 
+def test_only_training_needs_lightning():
+    modules = (f"torchrotor.app.commands.{name}" for name in ("solve", "measure", "dmc", "evolve"))
+    done = run_python("-c", f"import sys, torchrotor.drivers.evolution.run, {', '.join(modules)}; print(*sys.modules)")
+    assert {"torch", "lightning"} & set(done.stdout.split()) == {"torch"}
+
+
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_those_below_it(layer):
     watched = {*MAY_IMPORT, "app", "lightning"} - {layer}
     assert set(imported_by(layer)) & watched <= MAY_IMPORT[layer]
-
-
-def test_every_public_name_loads():
-    assert all(getattr(torchrotor, name).__name__.endswith(name) for name in torchrotor.__all__)

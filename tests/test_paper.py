@@ -16,9 +16,8 @@ SHORT = {"cut_offs": (1, 3), "counted_cut_offs": (1,), "steps": 3, "table_1_step
 
 
 @pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
-@pytest.mark.parametrize("protocol", [QUICK, EXACT], ids=["quick", "exact"])
-def test_a_short_form_renews_every_table_and_figure_of_the_page(protocol, tmp_path, monkeypatch):
-    page, protocol = tmp_path / "paper.md", dataclasses.replace(protocol, **SHORT)
+def test_a_short_form_renews_every_table_and_figure_of_the_page(tmp_path, monkeypatch):
+    page, protocol = tmp_path / "paper.md", dataclasses.replace(QUICK, **SHORT)
     page.write_text(PAGE.read_text(encoding="utf-8"), encoding="utf-8")
     (tmp_path / "figures").mkdir()
     assert reproduce(protocol, tmp_path / "out", 1, page) == []
@@ -44,6 +43,15 @@ def test_the_exact_protocol_has_the_papers_numbers_of_proposals():
     ):
         assert (training.chains, training.steps, training.burn_in * training.sites) == (1, 10_000, dropped)
         assert (training.burn_in + 1000 * training.spacing) * training.sites == proposals
+
+
+@pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
+def test_the_exact_protocol_runs_one_chain_and_inverse_iteration():
+    trained = dataclasses.replace(EXACT.chain_training(2), steps=3).run()
+    assert trained["energies"][2] < trained["energies"][0]
+    solved = EXACT.chain_solves(2)[0].run()
+    assert solved["outer_iterations"] > 10
+    assert solved["energy"] == pytest.approx(CHAIN_ENERGY[2], abs=1e-11)
 
 
 def test_a_run_that_cannot_fit_is_reported_and_not_stored(tmp_path):

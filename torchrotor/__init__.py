@@ -1,6 +1,7 @@
-"""Ground states of quantum rotor models on any graph.
+"""Ground states and dynamics of quantum rotor models on any graph.
 
-Names are imported on first use, so that `torchrotor --help` does not wait for torch and Lightning.
+These names are the public ones, which docs/api.md lists. They are imported on first use,
+so that `torchrotor --help` does not wait for torch and Lightning.
 """
 
 from importlib import import_module
@@ -13,25 +14,26 @@ _HOMES = {
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
     "torchrotor.drivers.diffusion.run": ("dmc",),
-    "torchrotor.drivers.stopping": ("StopWhenConverged",),
+    "torchrotor.drivers.training.stopping": ("StopWhenConverged",),
     "torchrotor.drivers.measurement": ("Measured", "Measurements", "measure"),
     "torchrotor.drivers.evolution.run": ("evolve",),
     "torchrotor.problem.drive": ("Drive",),
     "torchrotor.trajectory": ("EvolutionStopped", "Trajectory"),
     "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
-    "torchrotor.drivers.training": ("train",),
-    "torchrotor.drivers.vmc": ("VMC",),
-    "torchrotor.drivers.settings": ("SRSettings",),
+    "torchrotor.drivers.training.run": ("train",),
+    "torchrotor.drivers.training.vmc": ("VMC",),
+    "torchrotor.drivers.training.settings": ("SRSettings",),
     "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
     "torchrotor.optim": ("SR",),
-    "torchrotor.problem": ("Graph", "RotorHamiltonian", "disorder", "lattice", "sigma_model"),
+    "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": (
         "Estimate",
         "HamiltonianRule",
         "LangevinRule",
         "MetropolisSampler",
+        "Rule",
         "SingleRotorRule",
         "estimate",
     ),
@@ -47,21 +49,22 @@ if TYPE_CHECKING:
     from torchrotor.drivers.evolution.run import evolve
     from torchrotor.drivers.measurement import Measured, Measurements, measure
     from torchrotor.drivers.overlap import fidelity
-    from torchrotor.drivers.settings import SRSettings
     from torchrotor.drivers.state import VariationalState
-    from torchrotor.drivers.stopping import StopWhenConverged
-    from torchrotor.drivers.training import train
-    from torchrotor.drivers.vmc import VMC
+    from torchrotor.drivers.training.run import train
+    from torchrotor.drivers.training.settings import SRSettings
+    from torchrotor.drivers.training.stopping import StopWhenConverged
+    from torchrotor.drivers.training.vmc import VMC
     from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
     from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, solve
     from torchrotor.optim import SR
-    from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice, sigma_model
+    from torchrotor.problem import Graph, RotorHamiltonian, Sphere, disorder, lattice, sigma_model
     from torchrotor.problem.drive import Drive
     from torchrotor.sampling import (
         Estimate,
         HamiltonianRule,
         LangevinRule,
         MetropolisSampler,
+        Rule,
         SingleRotorRule,
         estimate,
     )

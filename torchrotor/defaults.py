@@ -45,12 +45,13 @@ FEWEST_POINT_SAMPLES = 25_600
 GROUND_DECAY_STEPS = 100  # noise in the first state's parameters shifts observables in first order, so it is annealed
 HOLOMORPHIC_SHIFT = 1e-4
 NETWORK_SHIFT = 1e-2  # a smaller one makes the equations stiff, and gains nothing
-MOST_RBM_SITES = (
-    16  # up to here an RBM, which can have zeros, evolves better than a network, and has few enough weights
-)
+MOST_RBM_SITES = 16  # up to here an RBM, which can have zeros, evolves better than a network
 STEP_TOL = 1e-3  # this and the next are distances between states, over the root of the number of rotors
 PROJECTION_LIMIT = 0.5  # on small graphs, local observables were off by under a tenth of the error over that root
 EVOLVE_TOL = 1e-6  # of the exact method
+
+# Whatever can be resumed, but for training
+SECONDS_BETWEEN_SAVES = 30.0
 
 # Exact solvers
 TOL = 1e-8  # absolute, in energy

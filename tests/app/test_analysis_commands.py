@@ -13,7 +13,7 @@ from tests.app.test_train_command import result_in
 from tests.support import CHAIN_ENERGY, QUENCH, ROOT, chain
 from torchrotor import VMC, load_state, solve
 from torchrotor.app.cli import main
-from torchrotor.app.crossing import crossing
+from torchrotor.app.commands.crossing import crossing
 
 SWEEP = """
 hamiltonian: {lattice: {kind: chain, size: 2}, vertex_weight: 5}

@@ -7,9 +7,9 @@ import scipy.io
 from tests.app.test_train_command import result_in
 from tests.support import CHAIN_ENERGY, chain, kronecker_matrix
 from torchrotor import InputError
-from torchrotor.app import edge_list, limits
 from torchrotor.app.cli import main
 from torchrotor.app.config import dump_config, load_config
+from torchrotor.app.inputs import edge_list, limits
 from torchrotor.app.problem import build_hamiltonian
 
 CLEAN = "j,k,beta\n0,1,1.5\n2,1,-0.25\n"

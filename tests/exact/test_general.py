@@ -10,7 +10,6 @@ import torch
 
 from tests.support import CHAIN_ENERGY, chain
 from torchrotor import ComputationError, Graph, InputError, NotConverged, RotorHamiltonian, lattice, solve
-from torchrotor.exact import stash
 from torchrotor.exact.monitor import Monitor
 
 
@@ -120,7 +119,7 @@ def test_a_solve_goes_on_after_sigterm_without_repeating_its_work(hamiltonian, o
 
 
 def test_saved_progress_is_kept_at_a_limit_and_checked(tmp_path, monkeypatch):
-    monkeypatch.setattr(stash, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("torchrotor.defaults.SECONDS_BETWEEN_SAVES", 0)
     with pytest.raises(NotConverged):
         solve(chain(6), max_iterations=3, out=tmp_path)
     assert solve(chain(5), out=tmp_path / "other", resume=True).energy == pytest.approx(CHAIN_ENERGY[5], abs=1e-8)

@@ -177,6 +177,11 @@ class Ansatz(nn.Module):
         """The parameters that are not frozen, in the order of `parameters()`."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
+    @property
+    def num_trainable(self) -> int:
+        """How many numbers they hold."""
+        return sum(parameter.numel() for parameter in self.trainable_parameters())
+
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:
     return {name: getattr(value, "shape", None) for name, value in state.items()}

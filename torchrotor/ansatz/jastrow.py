@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchrotor.ansatz import hidden_unit
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.checks import require_instance
 from torchrotor.errors import InputError
 from torchrotor.problem.graph import Graph, edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian, edge_weights
@@ -26,8 +27,7 @@ class Jastrow(Ansatz):
 
     def __init__(self, graph: Graph, weight: ArrayLike = 0.0, *, fused: bool = True) -> None:
         super().__init__()
-        if not isinstance(graph, Graph):
-            raise InputError(f"Jastrow takes a Graph, such as hamiltonian.graph, not {type(graph).__name__}.")
+        require_instance(graph, Graph, "Jastrow takes a Graph, such as hamiltonian.graph")
         self.graph = graph
         self.fused = fused
         self.weight = nn.Parameter(torch.tensor(edge_weights(graph, weight, name="weight")))

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from torchrotor.app import cnqs_run, reading
+from torchrotor.app.inputs import cnqs_run, reading
 from torchrotor.app.messages import explain
 from torchrotor.app.schema import Config, ansatz_kind
 from torchrotor.errors import InputError
@@ -59,7 +59,7 @@ def _with_edges(section: dict[str, Any], config: Path) -> dict[str, Any]:
     """With the edges of the file that it names, so that a run folder never depends on that file."""
     if not isinstance(name := section.get("edges"), str):
         return section
-    from torchrotor.app.edge_list import read_edges
+    from torchrotor.app.inputs.edge_list import read_edges
 
     count = section.get("num_rotor")
     known = int(count) if isinstance(count, int | float) and 1 <= count < 2**62 else None

@@ -2,9 +2,9 @@
 
 import re
 import reprlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
@@ -77,12 +77,5 @@ def _section_at(location: tuple[int | str, ...], section: type[BaseModel]) -> ty
             tagged = (model for model in schema.Section.__subclasses__() if f"<{model.__name__.lower()}>" == step)
             section = next(tagged, section)
         elif isinstance(step, str):
-            section = next(_models_in(section.model_fields[step].annotation), section)
+            section = next(schema.models_in(section.model_fields[step].annotation), section)
     return section
-
-
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _models_in(argument)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torchrotor.app import schema
-from torchrotor.app.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
+from torchrotor.app.inputs.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
 from torchrotor.errors import InputError
 from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
 from torchrotor.problem.hamiltonian import Weights, edge_weights, vertex_weights

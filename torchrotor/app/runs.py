@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from torchrotor import __version__, run_files
 from torchrotor.app.config import dump_config, load_config
 from torchrotor.app.schema import Config
+from torchrotor.checks import require_known_format
 from torchrotor.errors import InputError
 from torchrotor.files import atomic_write
 
@@ -156,10 +157,7 @@ def read_result(folder: Path) -> dict[str, Any]:
         version = int(result["format_version"])
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path} is missing, cut short or no result. Run its command again.") from None
-    if version > RESULT_FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {version}, but this release reads up to {RESULT_FORMAT_VERSION}. Upgrade torchrotor."
-        )
+    require_known_format(path, version, RESULT_FORMAT_VERSION)
     return dict(result)
 
 

@@ -1,8 +1,8 @@
 """The keys of a config file, with their types, ranges and defaults. docs/config.md explains them."""
 
-import re
+from collections.abc import Iterator
 from difflib import get_close_matches
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     BaseModel,
@@ -17,7 +17,8 @@ from pydantic import (
 )
 
 from torchrotor import defaults
-from torchrotor.app.limits import MAX_EDGES
+from torchrotor.app.inputs.limits import MAX_EDGES
+from torchrotor.checks import sphere_dimension
 
 
 def _no_truth_value(value: Any) -> Any:
@@ -31,10 +32,9 @@ def _lower(value: Any) -> Any:
 
 
 def _sphere(value: Any) -> Any:
-    match = re.fullmatch(r"S\^?([1-9]\d?)", str(value).strip().upper())
-    if not match:
+    if (dim := sphere_dimension(value)) is None:
         raise ValueError(f"must be a sphere from S1, the circle, to S99, not {value!r}")
-    return f"S{match[1]}"
+    return f"S{dim}"
 
 
 def _count_tag(value: Any) -> str:
@@ -349,3 +349,18 @@ class Config(Section):
     dmc: DMC = DMC()
     sweep: Sweep | None = None
     evolve: Evolve | None = None
+
+
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    """The sections that a field with this type can hold."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from models_in(argument)
+
+
+def keys_of(section: str) -> list[str]:
+    """Those of all its kinds, in order."""
+    return list(
+        {key: None for model in models_in(Config.model_fields[section].annotation) for key in model.model_fields}
+    )

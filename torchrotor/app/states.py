@@ -34,8 +34,8 @@ def load_state(folder: str | Path, ansatz: Callable[..., nn.Module] | str | None
 
 def load_on_device(folder: Path, config: schema.Config) -> VariationalState:
     """A run's state, with the `trainer.device` and `trainer.chunk_size` of this config."""
-    state = load_state(folder)
-    return on_device(state.with_chunk_size(config.trainer.chunk_size), config)
+    state, size = load_state(folder), config.trainer.chunk_size
+    return on_device(state if state.chunk_size == size else state.with_chunk_size(size), config)
 
 
 def on_device(state: VariationalState, config: schema.Config) -> VariationalState:

@@ -1,1 +1,1 @@
-"""Methods that put the layers together: variational Monte Carlo in a Lightning loop."""
+"""Methods that put the layers together: training, measuring, diffusion Monte Carlo and time evolution."""

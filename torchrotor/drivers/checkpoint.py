@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchrotor.checks import require_known_format
 from torchrotor.errors import InputError
 from torchrotor.files import atomic_write
 
@@ -20,10 +21,7 @@ def check_format(checkpoint: object, name: str = "The checkpoint") -> None:
     version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{name} was not written by torchrotor: it has no format version.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{name} has format {version}, but this release reads up to {FORMAT_VERSION}. Upgrade torchrotor."
-        )
+    require_known_format(name, version, FORMAT_VERSION)
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:

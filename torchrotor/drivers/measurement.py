@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrotor import defaults
-from torchrotor.checks import require_count
+from torchrotor.checks import require_count, require_instance
 from torchrotor.drivers import observables as known
 from torchrotor.drivers.observables import Array, Observable
 from torchrotor.drivers.progress import progress_bar
@@ -72,8 +72,7 @@ def measure(
         seed: Fixes the chains' random stream.
         progress: Whether to show a progress bar on standard error.
     """
-    if not isinstance(state, VariationalState):
-        raise InputError(f"measure takes the state that train or load_state returns, not {type(state).__name__}.")
+    require_instance(state, VariationalState, "measure takes the state that train or load_state returns")
     functions = known.standard_observables(state.hamiltonian)
     functions |= checked_observables(observables, state, functions)
     state, series = in_groups(state, seed), []
@@ -99,10 +98,8 @@ def measure(
         {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
     )
     found.energy, slowest = map(estimate, torch.cat(series, dim=1))
-    found["energy"], found.warning = (
-        Measured(found.energy.mean, found.energy.error),
-        found.energy.warning or slowest.warning,
-    )
+    found["energy"] = Measured(found.energy.mean, found.energy.error)
+    found.warning = found.energy.warning or slowest.warning
     if found.warning:
         warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
     return found

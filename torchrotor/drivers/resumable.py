@@ -8,13 +8,13 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from torchrotor import defaults
+from torchrotor.checks import require_folder_to_resume
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.progress import progress_bar
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import InputError
 from torchrotor.interrupts import Interrupts, interruption
-
-SECONDS_BETWEEN_SAVES = 30.0
 
 
 class ResumableLoop:
@@ -31,9 +31,7 @@ class ResumableLoop:
         self.saved: dict[str, Any] = {}
         self._interrupts, self._steps = Interrupts(), 0
         if resume:
-            if self.path is None:
-                raise InputError("resume=True needs `out`, the folder of the run to go on with.")
-            self.saved = checkpoint.read_checkpoint(self.path)
+            self.saved = checkpoint.read_checkpoint(require_folder_to_resume(self.path))
             checkpoint.load_weights(state, self.saved)
             for key, value in settings.items():
                 if (before := self.saved["settings"].get(key)) != value:
@@ -56,7 +54,7 @@ class ResumableLoop:
     def after_step(self, where: str) -> None:
         """Save if it is time to, and stop here if a signal has come."""
         number = self._interrupts.received
-        if number or not self._steps or time.monotonic() - self._last_save > SECONDS_BETWEEN_SAVES:
+        if number or not self._steps or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES:
             self.save()
         self._steps += 1
         if number:

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torchrotor import defaults
 from torchrotor.ansatz.chunked import Chunked, bytes_per_sample, default_chunk_size
 from torchrotor.ansatz.wrapper import as_ansatz, check_wavefunction
-from torchrotor.checks import require_count
-from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
+from torchrotor.checks import require_count, require_instance
+from torchrotor.errors import ComputationError, UnreliableEstimate
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler, Samples
@@ -55,8 +55,7 @@ class VariationalState(nn.Module):
         chunk_size: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(hamiltonian, RotorHamiltonian):
-            raise InputError(f"The first argument must be a RotorHamiltonian, not {type(hamiltonian).__name__}.")
+        require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
         self.hamiltonian = hamiltonian
         self.ansatz = as_ansatz(ansatz)
         self.sampler = (sampler or MetropolisSampler()).suited_to(self.ansatz)

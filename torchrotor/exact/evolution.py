@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from torchrotor import defaults
-from torchrotor.checks import require_positive
+from torchrotor.checks import require_instance, require_positive
 from torchrotor.errors import InputError
 from torchrotor.exact import frontier, krylov
 from torchrotor.exact.fourier import MAX_ROTORS, FourierModel
+from torchrotor.exact.loading import load_kernels
 from torchrotor.exact.lobpcg import ROUNDING, lobpcg
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.operator import bytes_per_state
 from torchrotor.exact.partition import Basis
 from torchrotor.exact.seed import seed_levels
-from torchrotor.exact.solver import load_kernels
 from torchrotor.exact.stash import Stash, fingerprint
 from torchrotor.parallel.ranks import ALONE
-from torchrotor.problem.drive import Drive, Protocol
+from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
 
@@ -39,7 +39,7 @@ _ENERGIES = ("energy", "kinetic_energy", "potential_energy")
 @torch.no_grad()
 def evolve_exact(
     initial: RotorHamiltonian,
-    hamiltonian: RotorHamiltonian | Protocol,
+    hamiltonian: RotorHamiltonian | OfTime,
     t_end: float = 1.0,
     num_points: int = 11,
     *,
@@ -74,8 +74,7 @@ def evolve_exact(
 
 
 def require_evolvable(initial: RotorHamiltonian) -> None:
-    if not isinstance(initial, RotorHamiltonian):
-        raise InputError(f"The first argument must be a RotorHamiltonian, not {type(initial).__name__}.")
+    require_instance(initial, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
     if initial.manifold.dim > 1 or initial.num_sites > MAX_ROTORS:
         raise InputError(
             f"evolve.method exact holds up to {MAX_ROTORS} rotors on S1, and not {initial.num_sites} on "

@@ -6,25 +6,23 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Literal, get_args
 
-import numpy as np
 import torch
 import torch.distributed as dist
 
 from torchrotor import defaults
-from torchrotor.checks import require_count, require_positive
+from torchrotor.checks import require_count, require_instance, require_positive
 from torchrotor.errors import InputError
-from torchrotor.exact import kernels, products
 from torchrotor.exact.adaptive import solve_adaptive
 from torchrotor.exact.dmrg import solve_dmrg
 from torchrotor.exact.finite_difference import STENCILS, solve_on_grid
 from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
+from torchrotor.exact.loading import load_kernels
 from torchrotor.exact.monitor import Monitor
 from torchrotor.exact.solution import NotConverged, Request, Solution
 from torchrotor.exact.sphere import solve_on_sphere
 from torchrotor.exact.stash import Folder, Stash, fingerprint
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.simd.compiling import warm_up
 
 Method = Literal["auto", "inverse_power", "finite_difference", "dmrg"]
 MAX_CHARGE = 1_000_000
@@ -79,8 +77,7 @@ def solve(
         resume: Whether to go on from there, on any number of ranks.
         progress: Whether a long solve reports on standard error.
     """
-    if not isinstance(hamiltonian, RotorHamiltonian):
-        raise InputError(f"The first argument must be a RotorHamiltonian, not {type(hamiltonian).__name__}.")
+    require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
     if isinstance(charge, bool) or not isinstance(charge, Integral) or abs(charge) > MAX_CHARGE:
         raise InputError(f"solver.charge must be a whole number within ±{MAX_CHARGE:,}, not {charge!r}.")
     request = Request(
@@ -178,20 +175,3 @@ def _sphere_method(
     for what in (what for what, asked in beyond.items() if asked):
         raise InputError(f"On S2, solve finds the ground state alone, in one process. Leave out {what}.")
     return solve_on_sphere
-
-
-def load_kernels(method: str, announce: bool) -> float:
-    """Compile the kernels, or load them from the cache, before the clock starts. Returns the seconds that it took."""
-    return warm_up(lambda: _run_kernels(method), announce)
-
-
-def _run_kernels(method: str) -> None:
-    keys, reals, offsets = np.zeros(1, np.int64), np.ones(1), np.zeros(2, np.uint32)
-    kernels.matrix_rows(keys, reals, keys, keys, reals)
-    kernels.shifted_overlaps(keys, reals, keys, reals, keys)
-    kernels.outside_residuals(0, 1, keys, np.ones((1, 1)), keys, reals)
-    kernels.kinetic_energies(keys, 3, keys, reals, 1)
-    kernels.weigh(keys, np.ones((1, 1)), reals, reals > 0, reals, reals, 1.0)
-    products.csr_product((offsets, offsets, reals), reals, reals, 0.0, reals)
-    if method == "inverse_power":
-        products.cg_update(0.0, reals, reals, reals, reals, reals)

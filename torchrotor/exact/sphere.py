@@ -61,9 +61,8 @@ class SphereModel:
         first, second = self.numbers(keys, i), self.numbers(keys, j)
         for up_i, up_j, turn in product((-1, 1), (-1, 1), (-1, 0, 1)):
             values = _element(*first, up_i, turn) * _element(*second, up_j, -turn) * (0.5 if turn else 1.0)
-            shift = (up_i * self.width + turn) * self.radix ** int(i) + (up_j * self.width - turn) * self.radix ** int(
-                j
-            )
+            shift = (up_i * self.width + turn) * self.radix ** int(i)
+            shift += (up_j * self.width - turn) * self.radix ** int(j)
             acts = np.flatnonzero(values)
             yield acts, keys[acts] + shift, values[acts]
 

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor import run_files
+from torchrotor import defaults, run_files
+from torchrotor.checks import require_folder_to_resume, require_known_format
 from torchrotor.errors import InputError
 from torchrotor.exact.partition import even_cuts
 from torchrotor.files import atomic_write
@@ -21,7 +22,6 @@ from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 FORMAT_VERSION = 1
-SECONDS_BETWEEN_SAVES = 30.0
 _INDEX = "index.json"
 
 Folder = str | Path | Callable[[], Path] | None
@@ -48,8 +48,7 @@ class Stash:
         self._index: dict[str, Any] = {"format_version": FORMAT_VERSION, "saves": 0, "stages": {}}
         self._last_save, self.enabled = time.monotonic(), out is not None
         if resume:
-            if out is None:
-                raise InputError("resume=True needs `out`, the folder of the run to go on with.")
+            require_folder_to_resume(out)
             self._index = ranks.from_root(self._read_index)
 
     def __enter__(self) -> Self:
@@ -92,7 +91,7 @@ class Stash:
         """Save if it is time to, and stop here if a signal has come. All ranks call this together."""
         if not self.enabled or self._stage is None:
             return
-        due = now or time.monotonic() - self._last_save > SECONDS_BETWEEN_SAVES
+        due = now or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES
         number, due = self.ranks.gather(torch.tensor([self.interrupts.received, due])).amax(0).tolist()
         if number or due:
             self._save(keys, vectors, *self._stage)
@@ -129,9 +128,8 @@ class Stash:
             return self._index
         try:
             index = json.loads(path.read_bytes())
-            newer, _ = index["format_version"] > FORMAT_VERSION, (index["stages"], index["saves"])
+            version, _ = int(index["format_version"]), (index["stages"], index["saves"])
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is damaged. Remove its folder, and the solve starts over.") from None
-        if newer:
-            raise InputError(f"{path} was written by a newer release. Upgrade torchrotor.")
+        require_known_format(path, version, FORMAT_VERSION)
         return dict(index)

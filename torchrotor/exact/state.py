@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrotor import run_files
+from torchrotor.checks import require_known_format
 from torchrotor.errors import InputError
 from torchrotor.files import atomic_write
 from torchrotor.parallel.ranks import Ranks
@@ -85,13 +86,15 @@ def _part(folder: str | Path, index: int) -> Path:
 def _read(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(path, allow_pickle=False) as content:
-            if (version := int(content["format_version"])) <= FORMAT_VERSION:
-                return {key: content[key] for key in ("num_parts", "frequencies", "coefficients")}
+            version = int(content["format_version"])
+            known = ("num_parts", "frequencies", "coefficients") if version <= FORMAT_VERSION else ()
+            arrays = {key: content[key] for key in known}
     except FileNotFoundError:
         raise InputError(f"{path} does not exist, so there is no whole exact state to load.") from None
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is cut short, damaged or no exact state. Solve again.") from error
-    raise InputError(f"{path} has format {version}, but this release reads up to {FORMAT_VERSION}. Upgrade torchrotor.")
+    require_known_format(path, version, FORMAT_VERSION)
+    return arrays
 
 
 def _fourier_sum(omega: Tensor, coefficients: Tensor, theta: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ Space = Literal["auto", "parameters", "samples"]
 BLOCK_NUMBERS = 2**24  # of the Jacobian are centred at a time, so that it is never copied whole
 
 
-class Solution(NamedTuple):
+class Step(NamedTuple):
     direction: Tensor
     """δ."""
     gradient: Tensor
@@ -50,14 +50,14 @@ def in_parameter_space(space: Space, samples: float, parameters: int) -> bool:
     return space == "parameters" or (space == "auto" and parameters <= samples)
 
 
-def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Solution:
+def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Step:
     """δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀). All ranks get the same."""
     problem = problem._replace(target=problem.target.to(dtype), prior=problem.prior.to(dtype))
     by_parameters = in_parameter_space(space, sum(problem.counts), len(problem.prior))
     return _by_parameters(problem) if by_parameters else _by_samples(problem)
 
 
-def _by_parameters(problem: Problem) -> Solution:
+def _by_parameters(problem: Problem) -> Step:
     jacobian, target, prior, shift, counts, ranks = problem
     size = max(1, BLOCK_NUMBERS // len(prior))
     parts = jacobian.split(size)
@@ -71,10 +71,10 @@ def _by_parameters(problem: Problem) -> Solution:
     trace = shift_diagonal(gram, shift)
     direction = ranks.agreed(solve_positive(gram, gradient.add(prior, alpha=shift)))
     squared = ranks.sum(torch.stack([(block @ direction).norm() for block in blocks]).square().sum())
-    return Solution(direction.double(), gradient.double(), math.sqrt(squared), trace)
+    return Step(direction.double(), gradient.double(), math.sqrt(squared), trace)
 
 
-def _by_samples(problem: Problem) -> Solution:
+def _by_samples(problem: Problem) -> Step:
     """The ranks first trade rows for columns, so that each can take its share of the sum AAᵀ."""
     jacobian, target, prior, shift, counts, ranks = problem
     widths, size = ranks.shares(len(prior)), max(1, BLOCK_NUMBERS // sum(counts))
@@ -93,7 +93,7 @@ def _by_samples(problem: Problem) -> Solution:
         pieces.append(torch.stack([part + block.mH @ dual, block.mH @ target], dim=1))
         moved += block @ pieces[-1][:, 0]
     direction, gradient = ranks.join(torch.cat(pieces), widths).double().T.contiguous()
-    return Solution(direction, gradient, float(ranks.sum(moved).norm()), trace)
+    return Step(direction, gradient, float(ranks.sum(moved).norm()), trace)
 
 
 class _Centred:

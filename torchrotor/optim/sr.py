@@ -13,7 +13,7 @@ from torchrotor.errors import ComputationError, InputError
 from torchrotor.optim import linear
 from torchrotor.optim.fused.solve import solve_fused
 from torchrotor.optim.jacobians import OuterProducts
-from torchrotor.optim.linear import Problem, Solution, Space
+from torchrotor.optim.linear import Problem, Space, Step
 from torchrotor.parallel.ranks import ALONE, Ranks
 
 Precision = Literal["auto", "double"]
@@ -160,7 +160,7 @@ class SR(torch.optim.Optimizer):
         group = self.param_groups[0]
         return bool(group["fused"] and group["precision"] == "auto" and group["params"][0].is_cpu and ranks.size == 1)
 
-    def _solve(self, problem: Problem, state: dict[str, Any]) -> Solution:
+    def _solve(self, problem: Problem, state: dict[str, Any]) -> Step:
         """Solve in float32 if that is allowed and accurate. It is tried only if it would have done last time."""
         group, solution, fused = self.param_groups[0], None, self._runs_fused(problem.ranks)
         by_parameters = linear.in_parameter_space(group["space"], sum(problem.counts), len(problem.prior))

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torchrotor.checks import require_instance
 from torchrotor.errors import InputError
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
-Protocol = Callable[[float], RotorHamiltonian]
+OfTime = Callable[[float], RotorHamiltonian]
 
 
 class Drive:
@@ -16,13 +17,12 @@ class Drive:
     `breaks` are times at which H has a kink or a jump. An integrator steps onto them.
     """
 
-    def __init__(self, function: Protocol, breaks: Sequence[float] = (), *, constant: bool = False) -> None:
+    def __init__(self, function: OfTime, breaks: Sequence[float] = (), *, constant: bool = False) -> None:
         self.function, self.breaks, self.constant = function, tuple(breaks), constant
 
     def __call__(self, time: float) -> RotorHamiltonian:
         hamiltonian = self.function(float(time))
-        if not isinstance(hamiltonian, RotorHamiltonian):
-            raise InputError(f"H(t) must return a RotorHamiltonian, not {type(hamiltonian).__name__}.")
+        require_instance(hamiltonian, RotorHamiltonian, "H(t) must return a RotorHamiltonian")
         return hamiltonian
 
     @classmethod
@@ -41,7 +41,7 @@ class Drive:
         return cls(at, times)
 
     @classmethod
-    def of(cls, given: RotorHamiltonian | Protocol, like: RotorHamiltonian) -> "Drive":
+    def of(cls, given: RotorHamiltonian | OfTime, like: RotorHamiltonian) -> "Drive":
         """A Drive from a constant Hamiltonian or a function, after a check that it acts on the rotors of `like`."""
         if isinstance(given, RotorHamiltonian):
             drive = cls(lambda _: given, constant=True)

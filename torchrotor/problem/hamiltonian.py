@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from torchrotor.checks import require_count, require_positive
+from torchrotor.checks import require_count, require_instance, require_positive
 from torchrotor.errors import InputError
 from torchrotor.problem.disorder import Distribution
 from torchrotor.problem.graph import Graph, edge_ends
@@ -45,10 +45,7 @@ class RotorHamiltonian(nn.Module):
         super().__init__()
         if hasattr(graph, "nodes"):
             graph, h, beta = Graph.from_networkx(graph), _attribute(graph, "nodes", h), _attribute(graph, "edges", beta)
-        if not isinstance(graph, Graph):
-            raise InputError(
-                f"Expected a Graph, such as lattice.chain(4), or one from NetworkX, not {type(graph).__name__}."
-            )
+        require_instance(graph, Graph, "Expected a Graph, such as lattice.chain(4), or one from NetworkX")
         self.graph = graph
         self.manifold, self.potential = Sphere.of(manifold), Potential.of(potential)
         buffers = {"h": vertex_weights(graph, h), "beta": edge_weights(graph, beta), "edges": graph.edges}

@@ -1,12 +1,11 @@
 """The space on which one rotor moves."""
 
-import re
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrotor.checks import require_count
+from torchrotor.checks import require_count, sphere_dimension
 from torchrotor.errors import InputError
 
 
@@ -33,10 +32,9 @@ class Sphere:
         """The sphere with a name such as "S2"."""
         if isinstance(name, Sphere):
             return name
-        match = re.fullmatch(r"S\^?([1-9]\d?)", str(name).strip().upper())
-        if not match:
+        if (dim := sphere_dimension(name)) is None:
             raise InputError(f'The manifold must be a sphere from "S1", the circle, to "S99", not {name!r}.')
-        return cls(int(match[1]))
+        return cls(dim)
 
     @classmethod
     def holding(cls, x: Tensor) -> "Sphere":

@@ -14,7 +14,7 @@ from torchrotor.ansatz.network.evaluate import Evaluation, evaluate
 from torchrotor.ansatz.network.passes import Layer, Pass
 from torchrotor.ansatz.network.plan import Network, make_plan, padded
 from torchrotor.ansatz.network.sharing import find_sharing
-from torchrotor.checks import require_count
+from torchrotor.checks import require_count, require_instance
 from torchrotor.errors import InputError
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -57,8 +57,7 @@ class RotorNet(Ansatz):
         fused: bool = True,
     ) -> None:
         super().__init__()
-        if not isinstance(hamiltonian, RotorHamiltonian):
-            raise InputError(f"RotorNet takes the RotorHamiltonian, not {type(hamiltonian).__name__}.")
+        require_instance(hamiltonian, RotorHamiltonian, "RotorNet takes the RotorHamiltonian")
         if hamiltonian.num_sites > MAX_SITES:
             raise InputError(
                 f"The deep ansatz holds up to {MAX_SITES:,} rotors, not {hamiltonian.num_sites:,}. Use a Jastrow state."

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from torchrotor import defaults, run_files
-from torchrotor.checks import require_count, require_positive
+from torchrotor.checks import require_count, require_instance, require_positive
 from torchrotor.drivers.diffusion.extrapolation import FEWEST_BLOCKS, DMCResult, extrapolate
 from torchrotor.drivers.diffusion.walk import STEP_FACTORS, Walk
 from torchrotor.drivers.resumable import ResumableLoop
@@ -53,8 +53,7 @@ def dmc(
         resume: Whether to go on from there. `max_blocks` counts the earlier blocks too.
         progress: Whether to show a progress bar on standard error.
     """
-    if not isinstance(state, VariationalState):
-        raise InputError(f"dmc takes the state that train or load_state returns, not {type(state).__name__}.")
+    require_instance(state, VariationalState, "dmc takes the state that train or load_state returns")
     if state.ansatz.is_complex:
         raise InputError("The guide must be real and positive, as a trained state is. This one is complex.")
     time_step, num_walkers = resolved_walk(state.hamiltonian, time_step, num_walkers)

@@ -76,9 +76,8 @@ class Flow:
 
     def resample(self) -> None:
         """Draw new samples at the present parameters. The next `slope` must be taken there."""
-        self.x = self.state.sampler.sample(_Flattened(self.state.chunked, self.power), self.state.chains).x.flatten(
-            0, 1
-        )
+        flattened = _Flattened(self.state.chunked, self.power)
+        self.x = self.state.sampler.sample(flattened, self.state.chains).x.flatten(0, 1)
         self._sampled_from: Tensor | None = None
 
     def slope(self, time: float, position: Tensor) -> Slope:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchrotor import defaults, run_files
-from torchrotor.checks import require_count, require_positive
+from torchrotor.checks import require_count, require_instance, require_positive
 from torchrotor.drivers.evolution.flow import Flow
 from torchrotor.drivers.evolution.integrator import Progress, advance
 from torchrotor.drivers.evolution.recording import Recorder
@@ -20,7 +20,7 @@ from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.memory import require_memory
-from torchrotor.problem.drive import Drive, Protocol
+from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.gradient_rules import HamiltonianRule
 from torchrotor.sampling.metropolis import MetropolisSampler
@@ -34,7 +34,7 @@ _BAR = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<
 @torch.no_grad()
 def evolve(
     state: VariationalState,
-    hamiltonian: RotorHamiltonian | Protocol,
+    hamiltonian: RotorHamiltonian | OfTime,
     t_end: float = 1.0,
     num_points: int = 11,
     *,
@@ -75,13 +75,9 @@ def evolve(
         on_point: It is called with each point as it is measured, and on resuming with the earlier ones.
         progress: Whether to show a progress bar on standard error.
     """
-    if not isinstance(state, VariationalState):
-        raise InputError(f"evolve takes the state that train or load_state returns, not {type(state).__name__}.")
-    drive, times, n = (
-        Drive.of(hamiltonian, state.hamiltonian),
-        output_times(t_end, num_points),
-        state.hamiltonian.num_sites,
-    )
+    require_instance(state, VariationalState, "evolve takes the state that train or load_state returns")
+    drive, n = Drive.of(hamiltonian, state.hamiltonian), state.hamiltonian.num_sites
+    times = output_times(t_end, num_points)
     functions = checked_observables(
         observables, state, [*standard_observables(state.hamiltonian), "return_probability"]
     )
@@ -150,7 +146,7 @@ def evolve(
 def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | None, seed: int) -> VariationalState:
     ansatz = copy.deepcopy(state.ansatz)
     ansatz = ansatz if imaginary or ansatz.is_complex else ansatz.to_complex()
-    parameters = sum(parameter.numel() for parameter in ansatz.trainable_parameters())
+    parameters = ansatz.num_trainable
     if num_samples is None:
         num_samples = min(max(8 * parameters, defaults.EVOLVE_SAMPLES[0]), defaults.EVOLVE_SAMPLES[1])
     if not parameters:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrotor.optim.fused import cholesky, gram
 from torchrotor.optim.jacobians import OuterProducts
-from torchrotor.optim.linear import Problem, Solution
+from torchrotor.optim.linear import Problem, Step
 from torchrotor.simd.compiling import Array
 
 Map = Callable[[Array], Array]
@@ -25,9 +25,8 @@ _MARGIN, _MARGIN_PER_SAMPLE = 1e-6, 5e-9
 _MOST_STEPS = 12
 
 
-def solve_fused(
-    problem: Problem, by_parameters: bool, trusted_trace: float, tolerance: float = 1e-3
-) -> Solution | None:
+@np.errstate(all="ignore")  # an overflow shows in the result
+def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float, tolerance: float = 1e-3) -> Step | None:
     """If the trace is above `trusted_trace`, it is refined to this relative tolerance, in the norm that SR minimises.
 
     None means that float32 has not been enough.
@@ -41,17 +40,9 @@ def solve_fused(
         matrix = gram.of_outer_products(jacobian)
     else:
         matrix = gram.of_jacobian(jacobian, by_parameters)
-    places = cholesky.diagonal_index(matrix)
-    diagonal = matrix[places].astype(np.float64)
-    trace = float(diagonal.sum())
-    if not (math.isfinite(trace) and np.isfinite(target).all()):
-        return None
-    refine = trace > trusted_trace
-    margin = _MARGIN if by_parameters else _MARGIN + _MARGIN_PER_SAMPLE * size
-    diagonal += np.maximum(shift, refine * margin * diagonal)
-    diagonal[size:] = 1
-    matrix[places] = diagonal
-    if not cholesky.factor(matrix):
+    trace = float(matrix[cholesky.diagonal_index(matrix)].sum(dtype=np.float64))
+    refine, margin = trace > trusted_trace, _MARGIN if by_parameters else _MARGIN + _MARGIN_PER_SAMPLE * size
+    if not cholesky.factor(_shifted(matrix, size, shift, refine * margin)):
         return None
     inverse: Map = partial(cholesky.substitute, matrix)
     if isinstance(jacobian, OuterProducts):
@@ -70,7 +61,19 @@ def solve_fused(
         solution = inverse(wanted).astype(np.float64)
         image = inner(solution)
     direction, moved = (solution, image) if by_parameters else (prior + image, target - shift * solution)
-    return Solution(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(_dot(moved, moved)), trace)
+    if not math.isfinite(_dot(moved, moved) + direction.sum() + gradient.sum()):
+        return None
+    return Step(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(_dot(moved, moved)), trace)
+
+
+def _shifted(matrix: Array, size: int, shift: float, share: float) -> Array:
+    """In place, the diagonal grows by λ or by this share of itself, whichever is more. Its padding becomes 1."""
+    places = cholesky.diagonal_index(matrix)
+    diagonal = matrix[places].astype(np.float64)
+    diagonal += np.maximum(shift, share * diagonal)
+    diagonal[size:] = 1
+    matrix[places] = diagonal
+    return matrix
 
 
 def _centred_products(jacobian: Tensor | OuterProducts) -> tuple[Map, Map]:

@@ -1,7 +1,5 @@
 """The `sweep` command: train and measure at each value of one config key, for each size."""
 
-import csv
-import io
 import sys
 import time
 import warnings
@@ -14,17 +12,17 @@ import numpy as np
 
 from torchrotor import run_files
 from torchrotor.app import runs, schema
+from torchrotor.app.commands.crossing import crossing
+from torchrotor.app.commands.measure import measured
+from torchrotor.app.commands.train import train_into
 from torchrotor.app.config import changed
-from torchrotor.app.crossing import crossing
-from torchrotor.app.measuring import measured
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
-from torchrotor.app.training import train_into
 from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.state import VariationalState
 from torchrotor.errors import InputError, UnreliableEstimate
-from torchrotor.files import atomic_write
+from torchrotor.files import write_table
 from torchrotor.sampling.statistics import interval
 
 _MEASURED = "measure"  # a point's subfolder
@@ -66,7 +64,7 @@ def run_sweep(
             runs.write_config(place / _MEASURED, point.config)
             runs.write_result(place / _MEASURED, "measure", result)
         rows.append(_row(point, place))
-        _write_table(out / run_files.SWEEP, rows)
+        write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
 
     crossings = list(_crossings(rows))
     result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": time.perf_counter() - started}
@@ -126,15 +124,6 @@ def _row(point: Point, place: Path) -> dict[str, Any]:
     numbers = {key: value for key, value in result.items() if not isinstance(value, list) and key not in _NO_COLUMN}
     row = {"size": point.size, "value": point.value, "num_sites": len(result["angular_momentum_squared"])}
     return row | numbers | {"steps": trained["steps"], "seconds": trained["seconds"] + result["seconds"]}
-
-
-def _write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
-    writer.writerows(rows)
-    with atomic_write(path) as stream:
-        stream.write(text.getvalue().encode())
 
 
 def _crossings(rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:

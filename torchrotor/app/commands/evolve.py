@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchrotor import defaults, run_files
 from torchrotor.app import runs, schema
@@ -20,6 +20,16 @@ OnPoint = Callable[[dict[str, Any]], None]
 Method = Callable[[Path, OnPoint], Trajectory]
 
 
+class _Job(NamedTuple):
+    config: schema.Config
+    options: schema.Evolve
+    initial: RotorHamiltonian
+    drive: Drive
+    observables: Sequence[str]
+    resume: bool
+    progress: bool
+
+
 def run_evolve(
     config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
 ) -> None:
@@ -32,7 +42,7 @@ def run_evolve(
     config = changed(config, {key: value for key, value in own.items() if key not in config.model_fields_set}, "evolve")
     drive = Drive.of(_drive(initial, options), initial)
     prepare = _exact if options.method == "exact" else _variational
-    method = prepare(config, options, initial, drive, observables, isinstance(folder, Path), progress)
+    method = prepare(_Job(config, options, initial, drive, observables, isinstance(folder, Path), progress))
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
 
@@ -100,17 +110,10 @@ def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonia
         return Drive.through(times[skip:], hamiltonians[skip:])
 
 
-def _exact(
-    config: schema.Config,
-    options: schema.Evolve,
-    initial: RotorHamiltonian,
-    drive: Drive,
-    observables: Sequence[str],
-    resume: bool,
-    progress: bool,
-) -> Method:
+def _exact(job: _Job) -> Method:
     from torchrotor.exact.evolution import evolve_exact, require_evolvable
 
+    config, options, initial, drive, observables, resume, progress = job
     if observables or options.start_from:
         raise InputError(
             "evolve.method exact starts from the exact ground state, and takes no --observable or start_from."
@@ -121,19 +124,12 @@ def _exact(
     return lambda out, _: evolve_exact(initial, drive, **settings, out=out, resume=resume, progress=progress)
 
 
-def _variational(
-    config: schema.Config,
-    options: schema.Evolve,
-    initial: RotorHamiltonian,
-    drive: Drive,
-    observables: Sequence[str],
-    resume: bool,
-    progress: bool,
-) -> Method:
+def _variational(job: _Job) -> Method:
     """The first state is trained or copied into the subfolder `ground`, so that the folder can resume on its own."""
     from torchrotor.app.states import load_on_device, load_state
     from torchrotor.drivers.evolution.run import evolve
 
+    config, options, initial, drive, observables, resume, progress = job
     functions = load_observables(observables)
     if options.start_from is not None and not resume:
         with blame("evolve.start_from"):
@@ -149,7 +145,7 @@ def _variational(
             for name in (run_files.CONFIG, run_files.CHECKPOINT):
                 shutil.copyfile(Path(options.start_from, name), ground / name)
         elif options.start_from is None and not (ground / run_files.RESULT).exists():
-            from torchrotor.app.training import train_into
+            from torchrotor.app.commands.train import train_into
 
             train_into(config, runs.new_or_started(ground), progress=progress)
         state = load_on_device(ground, config)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrotor.app.limits import MAX_EDGES, MAX_ROTORS
-from torchrotor.app.reading import read_text
+from torchrotor.app.inputs.limits import MAX_EDGES, MAX_ROTORS
+from torchrotor.app.inputs.reading import read_text
 from torchrotor.errors import InputError
 from torchrotor.problem.graph import check_edges
 

@@ -1,42 +1,29 @@
 """One call from a Hamiltonian to a trained state."""
 
-import logging
 import math
-import signal
 import time
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import lightning.pytorch as pl
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from torchrotor import defaults, run_files
-from torchrotor.ansatz.base import Ansatz
 from torchrotor.ansatz.network.module import RotorNet
-from torchrotor.checks import require_count
-from torchrotor.devices import resolve_device
+from torchrotor.checks import require_count, require_folder_to_resume
 from torchrotor.drivers import checkpoint
-from torchrotor.drivers.callbacks import AtomicCheckpointIO, ProgressBar, RunCheckpoint
-from torchrotor.drivers.cluster import placement
-from torchrotor.drivers.metrics_csv import MetricsCSV
-from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import TrainingSummary, VariationalState
-from torchrotor.drivers.stopping import StopFromOutside, StopWhenConverged
-from torchrotor.drivers.vmc import VMC
-from torchrotor.errors import ComputationError, InputError
-from torchrotor.interrupts import interruption
-from torchrotor.memory import require_memory
-from torchrotor.parallel.environment import local_rank
+from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
+from torchrotor.drivers.training.fitting import fit, make_trainer, run_loggers
+from torchrotor.drivers.training.planning import rank_device, require_step_memory, step_limit
+from torchrotor.drivers.training.settings import SRSettings
+from torchrotor.drivers.training.stopping import StopFromOutside, StopWhenConverged
+from torchrotor.drivers.training.vmc import VMC
+from torchrotor.errors import InputError
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.sampling.chains import require_enough_chains
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.simd.compiling import warm_up
 
@@ -96,8 +83,7 @@ def train(
         chunk_size=chunk_size,
     )
     state = module.state
-    if max_steps is None and max_seconds is None and patience is None and target_error is None:
-        max_steps = default_steps(state.ansatz)
+    max_steps = step_limit(state.ansatz, max_steps, max_seconds, patience, target_error)
     module.settings.build(state)  # refuses bad settings while nothing is written yet
     require_step_memory(hamiltonian, state.ansatz, state.sampler, module.settings, target, ranks)
     steps = -1 if max_steps is None else require_count("max_steps", max_steps, minimum=0)
@@ -111,24 +97,10 @@ def train(
     steps_before = ranks.from_root(lambda: _restore(module, saved, resume))
 
     compile_seconds = warm_up(lambda: _load_kernels(module.to(target), ranks), progress and ranks.rank == 0)
-    loggers = [] if saved is None or ranks.rank else _loggers(saved.parent, steps_before)
-    started, place = time.perf_counter(), placement(ranks)
-    place["plugins"].append(AtomicCheckpointIO())
-    with _quiet_lightning():
-        trainer = pl.Trainer(
-            accelerator=target.type,
-            devices=[target.index] if target.type == "cuda" else 1,
-            max_steps=steps,
-            max_epochs=-1,
-            logger=loggers or False,
-            log_every_n_steps=log_every,
-            callbacks=extras,
-            enable_checkpointing=any(isinstance(extra, pl.callbacks.Checkpoint) for extra in extras),
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            **place,
-        )
-        _fit(trainer, module, saved, resume, outside)
+    loggers = [] if saved is None or ranks.rank else run_loggers(saved.parent, steps_before)
+    started = time.perf_counter()
+    trainer = make_trainer(target, ranks, extras, loggers, max_steps=steps, log_every_n_steps=log_every)
+    fit(trainer, module, saved, resume, outside)
     state.to(target)  # Lightning has moved it to the CPU
     state.chains.spread_over(ranks)
     state.measure_energy(final_samples or _final_samples(state, trainer.global_step, converged))
@@ -137,39 +109,6 @@ def train(
     seconds = time.perf_counter() - started
     state.summary = TrainingSummary(trainer.global_step, seconds, compile_seconds, converged.reason or reason)
     return state
-
-
-def require_step_memory(
-    hamiltonian: RotorHamiltonian,
-    ansatz: nn.Module,
-    sampler: MetropolisSampler,
-    optimizer: SRSettings,
-    device: torch.device,
-    ranks: Ranks = ALONE,
-) -> None:
-    """Refuse a run whose Jacobian, Gram matrix and samples cannot fit, or whose chains cannot go round."""
-    samples = math.prod(sampler.shape)
-    parameters = sum(parameter.numel() for parameter in ansatz.parameters() if parameter.requires_grad)
-    side = {"parameters": parameters, "samples": samples}.get(optimizer.space, min(parameters, samples))
-    copies = 1 if ranks.size == 1 else 3 / ranks.size  # a rank's rows, and its columns as they come and go
-    jacobian = copies * (8 if optimizer.precision == "double" else 4) * samples * parameters
-    ranks.from_root(
-        lambda: require_memory(
-            jacobian + 24 * side**2 + 80 * parameters + 48 * samples * hamiltonian.num_sites,
-            f"A step with {samples:,} samples and {parameters:,} parameters",
-            "Lower sampler.num_samples, or use a smaller ansatz (ansatz.channels or ansatz.num_hidden).",
-            available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
-        )
-    )
-    require_enough_chains(sampler.shape[1], ranks)
-
-
-def default_steps(ansatz: Ansatz) -> int:
-    return defaults.MAX_STEPS if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_STEPS
-
-
-def rank_device(name: str | torch.device, ranks: Ranks) -> torch.device:
-    return resolve_device(name, local_rank() if ranks.size > 1 else None)
 
 
 def _final_samples(state: VariationalState, steps: int, converged: StopWhenConverged) -> int:
@@ -183,9 +122,7 @@ def _final_samples(state: VariationalState, steps: int, converged: StopWhenConve
 def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
     """The steps that the run in the folder has taken, after a check that it may be written to."""
     if resume:
-        if saved is None:
-            raise InputError("resume=True needs `out`, the folder of the run to go on with.")
-        content = checkpoint.read_checkpoint(saved)
+        content = checkpoint.read_checkpoint(require_folder_to_resume(saved))
         checkpoint.load_weights(module, content)
         return int(content["global_step"])
     if saved is not None:
@@ -199,46 +136,3 @@ def _load_kernels(module: VMC, ranks: Ranks) -> None:
     """Run each kernel of a step once, on spare chains."""
     state, optimizer = module.state, module.settings.build(module.state)[0]
     optimizer.load_kernels(module.jacobian(state.load_kernels(), optimizer), ranks)
-
-
-def _loggers(folder: Path, steps_before: int) -> list[Logger]:
-    purge: dict[str, Any] = {"purge_step": steps_before + 1} if steps_before else {}
-    board = TensorBoardLogger(folder, name="", version=run_files.TENSORBOARD, default_hp_metric=False, **purge)
-    board.experiment.flush()  # imports TensorBoard now, off the clock
-    return [board, MetricsCSV(folder / run_files.METRICS, last_step=steps_before)]
-
-
-def _fit(trainer: pl.Trainer, module: VMC, saved: Path | None, resume: bool, outside: StopFromOutside) -> None:
-    def kept() -> str:
-        return f" The last good checkpoint is {saved}." if saved is not None and saved.exists() else ""
-
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        trainer.fit(module, ckpt_path=saved if resume else None, weights_only=True)
-    except (ComputationError, SIGTERMException) as error:  # Lightning would exit with status 0 on SIGTERM
-        cause = str(error) or "It was sent SIGTERM."
-        raise ComputationError(f"Training stopped after step {trainer.global_step}. {cause}{kept()}") from error
-    except SystemExit as error:
-        if not isinstance(error.__context__, KeyboardInterrupt):
-            raise
-        signal.signal(signal.SIGINT, on_interrupt)  # Lightning turns Ctrl-C into an exit, and then ignores it
-        raise KeyboardInterrupt from None
-    if outside.signal:
-        outside.ranks.wait()  # a launcher kills all ranks when one exits, and rank 0 may still be writing
-        raise interruption(outside.signal, f"Training stopped after step {trainer.global_step}", kept())
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners and its advice on data loaders, for the length of the block."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"lightning\.")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -1,7 +1,6 @@
 """The metrics of a run as one CSV file."""
 
 import csv
-import io
 import itertools
 import math
 import warnings
@@ -11,7 +10,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from torchrotor.files import atomic_write
+from torchrotor.files import write_table
 
 
 class MetricsCSV(Logger):
@@ -63,9 +62,4 @@ class MetricsCSV(Logger):
     def _rewrite(self, last_step: float, extra_columns: Iterable[str] = ()) -> None:
         rows = [row for row in self._rows() if int(row["step"]) <= last_step]
         self.columns = list(dict.fromkeys(["step", *filter(None, rows[0] if rows else ()), *extra_columns]))
-        content = io.StringIO()
-        writer = csv.DictWriter(content, self.columns, extrasaction="ignore")
-        writer.writeheader()
-        writer.writerows(rows)
-        with atomic_write(self.path) as stream:
-            stream.write(content.getvalue().encode())
+        write_table(self.path, self.columns, rows)

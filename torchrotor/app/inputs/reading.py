@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from torchrotor.app import limits
+from torchrotor.app.inputs import limits
 from torchrotor.errors import InputError
 
 _MARKS = (

@@ -15,8 +15,8 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchrotor.checks import require_count, require_positive
 from torchrotor.drivers.checkpoint import check_format, mark_format
-from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
+from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.errors import ComputationError, InputError
 from torchrotor.optim import SR, OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
@@ -190,7 +190,7 @@ class VMC(pl.LightningModule):
             },
             "ansatz": {
                 "kind": type(getattr(ansatz, "module", ansatz)).__name__,
-                "num_parameters": sum(parameter.numel() for parameter in ansatz.trainable_parameters()),
+                "num_parameters": ansatz.num_trainable,
             },
             "sampler": vars(sampler) | {"num_chains": sampler.shape[1], "rule": type(sampler.rule).__name__},
             "optimizer": vars(self.settings) | self.settings.tuned(hamiltonian, ansatz),

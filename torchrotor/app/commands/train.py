@@ -8,17 +8,20 @@ from typing import Any
 import torch
 
 from torchrotor import run_files
-from torchrotor.ansatz import Product, RotorRBM
+from torchrotor.ansatz import Ansatz, Product, RotorRBM
 from torchrotor.app import runs, schema, user_code
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
 from torchrotor.drivers import checkpoint
-from torchrotor.drivers.callbacks import SaveSamples
-from torchrotor.drivers.settings import SRSettings
 from torchrotor.drivers.state import VariationalState
-from torchrotor.drivers.training import default_steps, rank_device, require_step_memory, train
+from torchrotor.drivers.training.callbacks import SaveSamples
+from torchrotor.drivers.training.planning import rank_device, require_step_memory, step_limit
+from torchrotor.drivers.training.run import train
+from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.problem import RotorHamiltonian
+from torchrotor.sampling import MetropolisSampler
 
 
 def run_training(read: Callable[[], schema.Config], folder: runs.NewFolder | Path, *, progress: bool) -> None:
@@ -42,33 +45,19 @@ def train_into(
         device = rank_device(options.device, ranks)
     if isinstance(folder, runs.NewFolder) and folder.out is None and options.out:
         folder = replace(folder, out=Path(options.out))
-    # Its size, without its memory. A user's class may not run on the meta device.
-    with blame("ansatz"), torch.device("cpu" if user_code.ansatz_is_named() else "meta"):
-        outline = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
-    sampler = build_sampler(config.sampler, outline)
-    require_step_memory(hamiltonian, outline, sampler, optimizer, device, ranks)
-    ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
+    # An RBM can be too large to build, so it is sized on the meta device, where a user's class may not run.
+    outlined = isinstance(config.ansatz, schema.RBM | schema.Product) and not user_code.ansatz_is_named()
+    with blame("ansatz"), torch.device("meta" if outlined else "cpu"):
+        ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
+    sampler = build_sampler(config.sampler, ansatz)
+    require_step_memory(hamiltonian, ansatz, sampler, optimizer, device, ranks)
+    if outlined:
+        ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
     if isinstance(folder, Path) and not ranks.from_root((folder / run_files.CHECKPOINT).exists):
         resume = False  # it was killed before its first checkpoint, so it starts over
     if (source := options.start_from) is not None and not resume:
         with blame("trainer.start_from"):  # rank 0's weights go to all
             ranks.from_root(lambda: bool(ansatz.start_from(load_state(source).ansatz)))
-
-    unlimited = not (options.max_seconds or options.patience or options.target_error) and options.max_steps is None
-    assert sampler.rule is not None
-    resolved = {
-        "ansatz": _resolved(config.ansatz, ansatz),
-        "sampler": config.sampler.model_copy(
-            update={
-                "num_chains": sampler.shape[1],
-                "thinning": sampler.thinning,
-                "rule": next(name for name, kind in RULES.items() if type(sampler.rule) is kind),
-                "target_acceptance": sampler.rule.target_acceptance,
-            }
-        ),
-        "optimizer": config.optimizer.model_copy(update=optimizer.tuned(hamiltonian, ansatz)),
-        "trainer": options.model_copy(update={"max_steps": default_steps(ansatz)} if unlimited else {}),
-    }
 
     def prepare() -> Path:
         if resume and isinstance(folder, Path):
@@ -76,7 +65,7 @@ def train_into(
         elif isinstance(folder, Path):
             runs.restart(folder)
         out = folder if isinstance(folder, Path) else folder.claim()
-        runs.write_config(out, config.model_copy(update=resolved))
+        runs.write_config(out, _filled_in(config, hamiltonian, ansatz, sampler, optimizer))
         return out
 
     out = ranks.from_root(prepare)
@@ -98,8 +87,24 @@ def train_into(
     return state, out
 
 
+def _filled_in(
+    config: schema.Config, hamiltonian: RotorHamiltonian, ansatz: Ansatz, sampler: MetropolisSampler, sr: SRSettings
+) -> schema.Config:
+    """The config with the defaults that were chosen, so that a change of default never breaks a saved run."""
+    assert sampler.rule is not None
+    options, rule = config.trainer, next(name for name, kind in RULES.items() if type(sampler.rule) is kind)
+    sampling = {"num_chains": sampler.shape[1], "thinning": sampler.thinning, "rule": rule}
+    steps = step_limit(ansatz, options.max_steps, options.max_seconds, options.patience, options.target_error)
+    sections = {
+        "ansatz": _resolved(config.ansatz, ansatz),
+        "sampler": config.sampler.model_copy(update=sampling | {"target_acceptance": sampler.rule.target_acceptance}),
+        "optimizer": config.optimizer.model_copy(update=sr.tuned(hamiltonian, ansatz)),
+        "trainer": options.model_copy(update={"max_steps": steps}),
+    }
+    return config.model_copy(update=sections)
+
+
 def _resolved(section: schema.Ansatz, ansatz: torch.nn.Module) -> schema.Ansatz:
-    """The section with the sizes that were chosen, so that a change of default never breaks a saved run."""
     if isinstance(section, schema.Product) and isinstance(ansatz, Product):
         return section.model_copy(update={"factors": list(map(_resolved, section.factors, ansatz.factors))})
     return section.model_copy(update={"num_hidden": ansatz.num_hidden}) if isinstance(ansatz, RotorRBM) else section

@@ -1,0 +1,1 @@
+"""Variational Monte Carlo in a Lightning loop. No other driver imports Lightning."""

@@ -1,0 +1,51 @@
+"""What is settled before a run starts: whether it fits, how long it is, and where it runs."""
+
+import math
+
+import torch
+
+from torchrotor import defaults
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.devices import resolve_device
+from torchrotor.drivers.training.settings import SRSettings
+from torchrotor.memory import require_memory
+from torchrotor.parallel.environment import local_rank
+from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.chains import require_enough_chains
+from torchrotor.sampling.metropolis import MetropolisSampler
+
+
+def require_step_memory(
+    hamiltonian: RotorHamiltonian,
+    ansatz: Ansatz,
+    sampler: MetropolisSampler,
+    optimizer: SRSettings,
+    device: torch.device,
+    ranks: Ranks = ALONE,
+) -> None:
+    """Refuse a run whose Jacobian, Gram matrix and samples cannot fit, or whose chains cannot go round."""
+    samples, parameters = math.prod(sampler.shape), ansatz.num_trainable
+    side = {"parameters": parameters, "samples": samples}.get(optimizer.space, min(parameters, samples))
+    copies = 1 if ranks.size == 1 else 3 / ranks.size  # a rank's rows, and its columns as they come and go
+    jacobian = copies * (8 if optimizer.precision == "double" else 4) * samples * parameters
+    ranks.from_root(
+        lambda: require_memory(
+            jacobian + 24 * side**2 + 80 * parameters + 48 * samples * hamiltonian.num_sites,
+            f"A step with {samples:,} samples and {parameters:,} parameters",
+            "Lower sampler.num_samples, or use a smaller ansatz (ansatz.channels or ansatz.num_hidden).",
+            available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
+        )
+    )
+    require_enough_chains(sampler.shape[1], ranks)
+
+
+def step_limit(ansatz: Ansatz, max_steps: int | None, *other_limits: float | None) -> int | None:
+    """`max_steps`, or the default if no limit at all is given."""
+    if any(limit is not None for limit in (max_steps, *other_limits)):
+        return max_steps
+    return defaults.MAX_STEPS if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_STEPS
+
+
+def rank_device(name: str | torch.device, ranks: Ranks) -> torch.device:
+    return resolve_device(name, local_rank() if ranks.size > 1 else None)
