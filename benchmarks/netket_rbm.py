@@ -48,7 +48,7 @@ class Peer:
         self.operator = kinetic + nk.operator.PotentialEnergy(
             space, lambda theta: jnp.sum(beta * (2 - 2 * jnp.cos(theta[first] - theta[second])))
         )
-        width = 3 / math.sqrt(n)  # a third of the moves are accepted
+        width = 2.2 / math.sqrt(len(beta))  # a third to a half of the moves are accepted
         self.state = nk.vqs.MCState(
             nk.sampler.MetropolisGaussian(space, sigma=width, n_chains=250, sweep_size=moves),
             rotor_rbm(*(parameter.detach().float().numpy() for parameter in rbm.parameters())),

@@ -21,8 +21,8 @@ import torchrotor as tr
 from torchrotor.app.plots.style import COLOURS, GUIDE, SETTINGS, panels
 
 OUR_SECONDS, THEIR_SECONDS = 2, 60
-# The best of a scan over the rate, the shift and the moves between draws.
-TUNED = {"moves": 20, "diag_shift": 1e-5, "momentum": 0.8, "decay_steps": 500}
+# From a scan over the rate, the shift, the momentum and the moves between draws.
+TUNED = {"moves": 40, "diag_shift": 1e-4, "momentum": 0.8, "decay_steps": 150}
 
 
 def step(report):

@@ -120,6 +120,7 @@ def test_chains_that_accept_nothing_stop_the_run():
     align = After(1, lambda module: module.state.chains.x.copy_(module.state.chains.x[:, :1].clone()))
     with pytest.raises(ComputationError, match=r"No move is accepted.*sampler\.step_size"):
         short(ansatz, sampler=MetropolisSampler(200, step_size=3.0), callbacks=[align])
+    assert ansatz.weight.tolist() == pytest.approx([1e12, 1e12])
 
 
 def test_too_few_samples_give_a_warning():

@@ -106,6 +106,8 @@ class VMC(pl.LightningModule):
         state = self.state
         samples = state.sample(adapt=True)
         acceptance = self._checked_acceptance(samples.acceptance)
+        if acceptance == 0:  # frozen samples cannot tell how far the momentum would move the state
+            optimizer.state.clear()
         x = samples.x.flatten(0, 1)
         mine = state.chunked.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
