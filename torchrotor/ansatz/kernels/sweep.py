@@ -18,7 +18,7 @@ from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import component, dot, load_vector, store_vector, with_component, zero_vector
 
 # Rounding blurs log ψ by about 1e-7 of its size, which biases an average by at most that fraction of its
-# spread. Past this bound on the hidden units' part of log ψ, the sweep runs in float64.
+# spread. Past this bound on the terms that a move changes, the sweep runs in float64.
 _FLOAT32_LIMIT = 2000.0
 _REFRESH_SWEEPS = 8  # y is computed afresh this often, so that rounding in its updates never builds up
 _TURN = 2 * math.pi
@@ -30,7 +30,9 @@ def sweep(
     """The fused form of `SingleRotorRule.run`, with the same arguments and results."""
     biases = form.biases(x)
     reach = np.abs(form.weight.numpy()).sum(1) + np.abs(biases[0].numpy()).sum(1)  # bounds each ‖y_k‖
-    dtype = np.float32 if reach @ np.minimum(reach / 4, 1) < _FLOAT32_LIMIT else np.float64  # u ≤ min(r²/4, r)
+    linear = max(np.abs(values.numpy()).max(initial=0) for values in (biases[1], form.couplings))
+    size = linear + reach @ np.minimum(reach / 4, 1)  # u ≤ min(r²/4, r)
+    dtype = np.float32 if size < _FLOAT32_LIMIT else np.float64
     chains, sites = x.shape[:2]
     weight = array(form.weight, dtype)
     kept = np.empty((np.count_nonzero(keep), *x.shape))
