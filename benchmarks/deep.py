@@ -38,9 +38,9 @@ def dmc(folder, seed, seconds):
 def accuracy(report):
     """A config with only the Hamiltonian and a time limit."""
     for name, lattice, exact, allowed, share, spread, error in (
-        ("chain 10", "{kind: chain, size: 10}", CHAIN10, 60, 0.7, 0.03, 1e-5),
-        ("4×4", "{kind: square, size: 4}", SQUARE4, 180, 0.35, 0.045, 1e-5),
-        ("chain 64", "{kind: chain, size: 64}", CHAIN64, 300, 0.2, None, 2e-5),
+        ("chain 10", "{kind: chain, size: 10}", CHAIN10, 60, 0.3, 0.03, 1e-5),
+        ("4×4", "{kind: square, size: 4}", SQUARE4, 180, 0.25, 0.045, 1e-5),
+        ("chain 64", "{kind: chain, size: 64}", CHAIN64, 300, 0.1, None, 2e-5),
     ):
         for seed in SEEDS:
             result, run = train(lattice, seed, "--trainer.max_seconds", limit(allowed, share)), f"{name}, seed {seed}"
@@ -55,8 +55,8 @@ def large(report):
     for seed in SEEDS:
         with tempfile.TemporaryDirectory() as out:
             lattice = "{kind: square, size: 8, periodic: true}"
-            found = train(lattice, seed, "--trainer.max_seconds", limit(600, 0.12), out=out)
-            exact = dmc(out, seed, 75)
+            found = train(lattice, seed, "--trainer.max_seconds", limit(600, 0.07), out=out)
+            exact = dmc(out, seed, 90)
         off = found["energy"] / exact["energy"] - 1
         bar = math.hypot(found["energy_error"], exact["energy_error"]) / exact["energy"]
         report.show(f"seed {seed}: from DMC's {exact['energy']:.4f} ({off:+.1e} ± {bar:.1e})", abs(off), at_most=5e-5)
@@ -70,8 +70,8 @@ def large(report):
 def diffusion(report):
     """DMC with rough guides."""
     for name, lattice, kind, exact, seconds in (
-        ("4×4 with the RBM", "{kind: square, size: 4}", "rbm", SQUARE4, limit(300, 0.25)),
-        ("chain 4 with a Jastrow state", "{kind: chain, size: 4}", "jastrow", CHAIN4, 20),
+        ("4×4 with the RBM", "{kind: square, size: 4}", "rbm", SQUARE4, limit(300, 0.17)),
+        ("chain 4 with a Jastrow state", "{kind: chain, size: 4}", "jastrow", CHAIN4, 12),
     ):
         for seed in SEEDS:
             with tempfile.TemporaryDirectory() as out:

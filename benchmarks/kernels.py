@@ -7,6 +7,7 @@ An operation on a number counts as 2 flops whether or not it is a fused multiply
 
 import statistics
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -99,6 +100,7 @@ def bandwidth(report):
 
 def walking(report):
     """A block of diffusion Monte Carlo, with the default 1024 walkers at each time step."""
+    warnings.simplefilter("ignore", tr.UnreliableEstimate)
     chain, square = tr.lattice.chain(4), tr.lattice.square(4, 4)
     guides = {
         "chain 4, Jastrow": (chain, tr.Jastrow(chain, 0.37)),

@@ -7,8 +7,10 @@ which is twice as fast as its default. Chunks, and the Jacobian on the fly, were
 import math
 import os
 import time
+import warnings
 
 os.environ["NETKET_ENABLE_X64"] = os.environ["JAX_ENABLE_X64"] = "0"
+warnings.filterwarnings("ignore", module="netket|jax")  # on float32, and on its slower drivers
 
 import jax
 import jax.numpy as jnp
@@ -78,13 +80,16 @@ class Peer:
 
     def train(self, seconds):
         """The time and the spread of the local energy at each step."""
-        history, started = [], time.perf_counter()
+        history = []
 
         def note(_, logged, __):
             history.append((time.perf_counter() - started, math.sqrt(logged["Energy"].variance)))
             return history[-1][0] < seconds
 
-        self.run(10**6, callback=note, out=nk.logging.RuntimeLog())
+        started = time.perf_counter()
+        self.run(2, callback=note)  # whatever the callback still compiles is off the clock
+        history, started = [], time.perf_counter()
+        self.run(10**6, callback=note)
         return history
 
     def measure(self, batches=30):

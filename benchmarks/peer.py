@@ -100,7 +100,7 @@ def draw(curves):
             panel.axvline(OUR_SECONDS, **GUIDE)
             panel.set_title(name, loc="left", fontsize=10)
             panel.set(xlabel="seconds of training on 2 cores", ylabel="spread of the local energy")
-        axes[0].legend(loc="lower left")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
         figure.savefig(ROOT / "docs/figures/race.png", dpi=150)
 
 

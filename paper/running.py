@@ -22,7 +22,7 @@ def run_all(experiments: Iterable[Experiment], folder: Path, workers: int) -> Re
     """Those whose results are in the folder are not run again. One that is refused or fails has only a `failure`."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = {item: folder / f"{'-'.join(map(str, (type(item).__name__, *astuple(item))))}.json" for item in experiments}
-    results = {item: json.loads(path.read_bytes()) for item, path in paths.items() if path.exists()}
+    results = {item: result for item, path in paths.items() if (result := _stored(path))}
     waiting, started = sorted(paths.keys() - results, key=lambda item: -item.cost), time.monotonic()
     if results:
         print(f"{len(results)} results are taken from {folder}. Remove it to run them again.", file=sys.stderr)
@@ -43,6 +43,15 @@ def run_all(experiments: Iterable[Experiment], folder: Path, workers: int) -> Re
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+def _stored(path: Path) -> Result | None:
+    """None if there is no whole result, so that it is computed again."""
+    try:
+        result = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return result if isinstance(result, dict) and isinstance(result.get("energy"), float) else None
 
 
 def _run(experiment: Experiment, path: Path) -> Result:

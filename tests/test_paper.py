@@ -32,7 +32,10 @@ def test_a_short_form_renews_every_table_and_figure_of_the_page(tmp_path, monkey
     assert json.loads(stored.read_bytes())["energy"] == pytest.approx(6.266447694592, abs=1e-3)
 
     monkeypatch.setattr(experiments.tr, "train", None, raising=False)  # a second call finds all that it needs
+    whole = stored.read_bytes()
+    stored.write_bytes(whole[:20])  # but for this one, which is solved again
     assert reproduce(protocol, tmp_path / "out", 1) == []
+    assert json.loads(stored.read_bytes())["energy"] == json.loads(whole)["energy"]
 
 
 def test_the_exact_protocol_has_the_papers_numbers_of_proposals():

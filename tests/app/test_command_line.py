@@ -39,10 +39,14 @@ def test_a_bare_name_is_the_shipped_config_unless_the_user_has_such_a_file(tmp_p
         ("trian chain7", "Did you mean `train`?"),
         ("configs chain8", "There are chain4_paper_protocol, chain7"),
         ("train chain7.yaml", "give just its name: chain7"),
+        ("train chain7 --max-steps 5", "Did you mean --trainer.max_steps?"),
+        ("dmc run --seed=3", "Did you mean --dmc.seed?"),
+        ("solve chain7 more", "See `torchrotor solve --help`"),
+        ("train run", "--resume run"),
         ("plot . --trainer.seed 1", "takes no config key"),
     ],
 )
-def test_a_slip_gets_its_remedy(words, message, capsys):
+def test_a_slip_gets_its_remedy(words, message, stored_run, capsys):
     assert main(words.split()) == 2
     assert message in capsys.readouterr().err
 

@@ -123,6 +123,13 @@ def test_chains_that_accept_nothing_stop_the_run():
     assert ansatz.weight.tolist() == pytest.approx([1e12, 1e12])
 
 
+def test_a_state_prints_its_energy_while_that_holds():
+    state = short()
+    assert str(state.energy) in str(state)
+    state.ansatz.weight.data += 0.1
+    assert "±" not in str(state)
+
+
 def test_too_few_samples_give_a_warning():
     with pytest.warns(UnreliableEstimate, match="too short"):
         short(final_samples=200)

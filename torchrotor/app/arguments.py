@@ -55,10 +55,24 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, str]]:
         near = get_close_matches(words[0], _SUMMARIES, n=1)
         hint = f"Did you mean `{near[0]}`?" if near else f"The commands are {', '.join(_SUMMARIES)}."
         raise InputError(f"There is no command `{words[0]}`. {hint}")
-    arguments = _parser().parse_args(words if argv else ["--help"])
+    arguments, unknown = _parser().parse_known_args(words if argv else ["--help"])
+    if unknown:
+        raise InputError(
+            f"{arguments.command} does not know `{' '.join(unknown)}`. {_remedy(arguments.command, unknown[0])}"
+        )
     if overrides and arguments.command not in _SECTIONS:
         raise InputError(f"{arguments.command} takes no config key, such as --{next(iter(overrides))}.")
     return arguments, overrides
+
+
+def _remedy(command: str, word: str) -> str:
+    """A flag that is unknown is most often a config key without its section."""
+    from torchrotor.app.schema import keys_of
+
+    sections = {key: section for section in _SECTIONS.get(command, ()) for key in keys_of(section)}
+    name = word.partition("=")[0].lstrip("-").replace("-", "_")
+    near = get_close_matches(name, sections, n=1, cutoff=0.7) if word.startswith("--") else []
+    return f"Did you mean --{sections[near[0]]}.{near[0]}?" if near else f"See `torchrotor {command} --help`."
 
 
 class _Parser(argparse.ArgumentParser):

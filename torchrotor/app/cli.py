@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchrotor import run_files
 from torchrotor.app import cnqs_flags, shipped, user_code
 from torchrotor.app.arguments import parse
 from torchrotor.errors import ComputationError, InputError
@@ -156,6 +157,11 @@ def _config_reader(arguments: argparse.Namespace, overrides: dict[str, str], exa
         arguments, arguments.config, f"Give a config file or a shipped one, as in `torchrotor {command} {example}`"
     ):
         read = cache(lambda: config_of_run(arguments.resume, overrides, command, resume=True))
+    elif (arguments.config / run_files.CONFIG).is_file():
+        raise InputError(
+            f"{arguments.config} is a run folder. Go on with that run by --resume {arguments.config}, or give its "
+            f"{run_files.CONFIG} for a new one."
+        )
     else:
         read = cache(lambda: load_config(arguments.config, overrides))
     if not one_of_several_ranks():

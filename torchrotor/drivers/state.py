@@ -62,6 +62,7 @@ class VariationalState(nn.Module):
         self.chains = self.sampler.start(hamiltonian.manifold, hamiltonian.num_sites, seed)
         self.summary: TrainingSummary | None = None
         self._energy: tuple[Estimate, list[Tensor]] | None = None
+        self._chunked: list[Chunked] = []  # in a list, so that it is no submodule
         self.to(next(self.ansatz.parameters(), self.chains.x).device)
         self.with_chunk_size(chunk_size)
 
@@ -78,7 +79,10 @@ class VariationalState(nn.Module):
     @property
     def chunked(self) -> Chunked:
         """The ansatz, in bounded memory. Every driver evaluates it through this."""
-        return Chunked(self.ansatz, self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device))
+        size = self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device)
+        if not self._chunked or self._chunked[0].size != size or self._chunked[0].ansatz is not self.ansatz:
+            self._chunked = [Chunked(self.ansatz, size)]
+        return self._chunked[0]
 
     @torch.no_grad()
     def spread_over(self, ranks: Ranks) -> None:
@@ -118,9 +122,10 @@ class VariationalState(nn.Module):
     @property
     def energy(self) -> Estimate:
         """The last measurement if the parameters have not changed since, or else a new one."""
-        if self._energy is not None and all(map(torch.equal, self._energy[1], self._snapshot())):
-            return self._energy[0]
-        return self.measure_energy()
+        return self._known_energy() or self.measure_energy()
+
+    def extra_repr(self) -> str:
+        return f"energy {energy}" if (energy := self._known_energy()) else ""
 
     def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
         """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
@@ -163,6 +168,10 @@ class VariationalState(nn.Module):
                 "Lower sampler.step_size, or leave it out so that it adapts."
             )
         return "No move is accepted, though the step size adapts: log ψ is NaN, or it is far too steep."
+
+    def _known_energy(self) -> Estimate | None:
+        unchanged = self._energy is not None and all(map(torch.equal, self._energy[1], self._snapshot()))
+        return self._energy[0] if self._energy is not None and unchanged else None
 
     def _snapshot(self) -> list[Tensor]:
         tensors = (*self.ansatz.parameters(), *self.ansatz.buffers(), *self.hamiltonian.buffers())

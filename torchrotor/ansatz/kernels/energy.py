@@ -12,7 +12,7 @@ from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.simd.compiling import Array, kernel_part
-from torchrotor.simd.lanes import LANES, load, spread, store
+from torchrotor.simd.lanes import LANES, at, load, spread, store
 from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import dot, load_vector, store_vector, vector_at
 
@@ -85,10 +85,11 @@ def _local_values(
         value += 0.5 * dot(here, slope + vector_at(visible_bias, j, axes))
         trace = spread(0, total)
         for k in range(m):
-            pull = weight[k, j] * load_vector(fields, k, axes)
+            entry = at(weight, (k, j))
+            pull = entry * load_vector(fields, k, axes)
             along = dot(pull, here)
             slope += load(units, (k, 0, 0)) * pull
-            trace += weight[k, j] ** 2 * load(units, (k, 2, 0)) - load(units, (k, 1, 0)) * along * along
+            trace += entry * entry * load(units, (k, 2, 0)) - load(units, (k, 1, 0)) * along * along
         radial = dot(slope, here)
         slope -= radial * here
         total -= 0.5 * h[j] * (trace - dim * radial + dot(slope, slope))

@@ -125,7 +125,7 @@ def _evaluate(
         phase += 0.5 * dot(here, imag + vector_at(c_imag, j, axes))
         trace_real = trace_imag = zero
         for k in range(m):
-            weight = a_real[k, j], a_imag[k, j]
+            weight = at(a_real, (k, j)), at(a_imag, (k, j))
             y = load_vector(fields, 2 * k, axes), load_vector(fields, 2 * k + 1, axes)
             pull = _times(_times(weight, _get(units, k, 0)), y)
             real, imag = real + pull[0], imag + pull[1]

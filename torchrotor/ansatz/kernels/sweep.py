@@ -13,7 +13,7 @@ from torchrotor.ansatz.kernels import unit
 from torchrotor.ansatz.kernels.layout import gather, num_blocks, scratch
 from torchrotor.simd.compiling import Array, inline_part, kernel_part
 from torchrotor.simd.elementary import cos_sin, log, normal_pair, split_mix, uniform_pair
-from torchrotor.simd.lanes import LANES, load, nearest_integer, rsqrt, spread, store, where_greater
+from torchrotor.simd.lanes import LANES, at, load, nearest_integer, rsqrt, spread, store, where_greater
 from torchrotor.simd.launch import array, threaded
 from torchrotor.simd.vectors import component, dot, load_vector, store_vector, with_component, zero_vector
 
@@ -104,7 +104,7 @@ def _sweep(
             store(accepted, (j, start), load(accepted, (j, start)) + taken)
             shift = where_greater(gain, bar, shift, 0)
             for k in range(m):  # the paper's incremental update
-                store_vector(y, k, load_vector(y, k, axes) + columns[j, k] * shift)
+                store_vector(y, k, load_vector(y, k, axes) + at(columns, (j, k)) * shift)
         if keep[t]:
             _record(x, kept, count, start)
             count += 1

@@ -65,7 +65,7 @@ def field(weight: Array, bias: Array, x: Array, k: int, axes: Any) -> Any:
     """y_k = Σ_j a_kj x_j + b_k, for x of shape (sites, d + 1, LANES)."""
     y = vector_at(bias, k, axes)
     for j in range(weight.shape[1]):
-        y += weight[k, j] * load_vector(x, j, axes)
+        y += at(weight, (k, j)) * load_vector(x, j, axes)
     return y
 
 

@@ -1,6 +1,7 @@
 """The Cholesky factor UᵀU of a matrix in the strips of `gram.py`. LAPACK's takes three times as long at this size."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -13,7 +14,12 @@ from torchrotor.simd.tiles import TILE, get, get_tile, overlaps, put, zero
 
 def diagonal_index(gram: Array) -> tuple[np.ndarray, ...]:
     """Where the diagonal stands, with its padding."""
-    rows = np.arange(gram.shape[1])
+    return _diagonal_index(gram.shape[1])
+
+
+@cache
+def _diagonal_index(size: int) -> tuple[np.ndarray, ...]:
+    rows = np.arange(size)
     return rows // LANES, rows, rows % LANES
 
 

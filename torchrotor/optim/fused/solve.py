@@ -53,17 +53,26 @@ def solve_fused(problem: Problem, by_parameters: bool, trusted_trace: float, tol
         wanted, outer, inner = gradient + shift * prior, backward, forward
     else:
         wanted, outer, inner = target - forward(prior), forward, backward
-    if refine:
-        if (found := _conjugate_gradients(outer, inner, shift, inverse, wanted, by_parameters, tolerance)) is None:
-            return None
+    solution: Array
+    image: Array | None
+    if not refine:
+        solution = inverse(wanted).astype(np.float64)
+        image = None if by_parameters else inner(solution)
+    elif found := _conjugate_gradients(outer, inner, shift, inverse, wanted, by_parameters, tolerance):
         solution, image = found
     else:
-        solution = inverse(wanted).astype(np.float64)
-        image = inner(solution)
-    direction, moved = (solution, image) if by_parameters else (prior + image, target - shift * solution)
-    if not math.isfinite(_dot(moved, moved) + direction.sum() + gradient.sum()):
         return None
-    return Step(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(_dot(moved, moved)), trace)
+    if not by_parameters:
+        direction, moved = prior + image, target - shift * solution
+        squared = _dot(moved, moved)
+    else:  # ‖Aδ‖² = δ·(AᵀA + λ)δ - λ‖δ‖², which spares a pass over A
+        direction, squared = (
+            solution,
+            _dot(solution, wanted - shift * solution) if image is None else _dot(image, image),
+        )
+    if not math.isfinite(squared + direction.sum() + gradient.sum()):
+        return None
+    return Step(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(abs(squared)), trace)
 
 
 def _shifted(matrix: Array, size: int, shift: float, share: float) -> Array:
@@ -84,7 +93,7 @@ def _centred_products(jacobian: Tensor | OuterProducts) -> tuple[Map, Map]:
         return function(torch.from_numpy(vector.astype(np.float32))).numpy().astype(np.float64)
 
     def centred(vector: Array) -> Array:
-        return vector - vector.mean()
+        return vector - vector.sum() / len(vector)
 
     return lambda change: centred(applied(jacobian.mv, change)), lambda weights: applied(transposed, centred(weights))
 
