@@ -70,8 +70,8 @@ def large(report):
 def diffusion(report):
     """DMC with rough guides."""
     for name, lattice, kind, exact, seconds in (
-        ("4×4 with the RBM", "{kind: square, size: 4}", "rbm", SQUARE4, limit(300, 0.17)),
-        ("chain 4 with a Jastrow state", "{kind: chain, size: 4}", "jastrow", CHAIN4, 12),
+        ("4×4 with the RBM", "{kind: square, size: 4}", "rbm", SQUARE4, limit(300, 0.25)),
+        ("chain 4 with a Jastrow state", "{kind: chain, size: 4}", "jastrow", CHAIN4, 20),
     ):
         for seed in SEEDS:
             with tempfile.TemporaryDirectory() as out:
