@@ -62,7 +62,6 @@ class VariationalState(nn.Module):
         self.chains = self.sampler.start(hamiltonian.manifold, hamiltonian.num_sites, seed)
         self.summary: TrainingSummary | None = None
         self._energy: tuple[Estimate, list[Tensor]] | None = None
-        self._chunked: list[Chunked] = []  # in a list, so that it is no submodule
         self.to(next(self.ansatz.parameters(), self.chains.x).device)
         self.with_chunk_size(chunk_size)
 
@@ -79,10 +78,7 @@ class VariationalState(nn.Module):
     @property
     def chunked(self) -> Chunked:
         """The ansatz, in bounded memory. Every driver evaluates it through this."""
-        size = self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device)
-        if not self._chunked or self._chunked[0].size != size or self._chunked[0].ansatz is not self.ansatz:
-            self._chunked = [Chunked(self.ansatz, size)]
-        return self._chunked[0]
+        return Chunked(self.ansatz, self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device))
 
     @torch.no_grad()
     def spread_over(self, ranks: Ranks) -> None:
@@ -170,8 +166,9 @@ class VariationalState(nn.Module):
         return "No move is accepted, though the step size adapts: log ψ is NaN, or it is far too steep."
 
     def _known_energy(self) -> Estimate | None:
-        unchanged = self._energy is not None and all(map(torch.equal, self._energy[1], self._snapshot()))
-        return self._energy[0] if self._energy is not None and unchanged else None
+        if self._energy is not None and all(map(torch.equal, self._energy[1], self._snapshot())):
+            return self._energy[0]
+        return None
 
     def _snapshot(self) -> list[Tensor]:
         tensors = (*self.ansatz.parameters(), *self.ansatz.buffers(), *self.hamiltonian.buffers())

@@ -1,7 +1,6 @@
 """Variational Monte Carlo as a LightningModule."""
 
 import math
-import time
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any
@@ -25,7 +24,6 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.sampling.statistics import estimate
 
-_SECONDS_BETWEEN_FLUSHES = 1.0
 _STUCK_AFTER_PROPOSALS = 10_000  # so many rejections in a row are no bad luck, even for a single chain
 
 
@@ -73,7 +71,7 @@ class VMC(pl.LightningModule):
         self.reference_energy = reference_energy
         self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)
         self.metrics_every = require_count("metrics_every", metrics_every)
-        self._rejected_in_a_row, self._next_flush = 0, 0.0
+        self._rejected_in_a_row = 0
         self._hyperparameters_shown = False
         self.save_hyperparameters(self._describe(seed))
 
@@ -179,10 +177,7 @@ class VMC(pl.LightningModule):
                 logger.log_hyperparams(dict(self.hparams), metrics, step=self.global_step)
             else:
                 logger.log_metrics(metrics, step=self.global_step)
-        if write and time.monotonic() > self._next_flush:  # Lightning flushes at the end too
-            self._next_flush = time.monotonic() + _SECONDS_BETWEEN_FLUSHES
-            for logger in self.loggers:
-                logger.save()
+            logger.save()
         self._hyperparameters_shown |= write
 
     def _describe(self, seed: int) -> dict[str, Any]:
