@@ -45,3 +45,14 @@ def test_an_evolution_that_had_stopped(stored):
 def test_a_solve_that_had_stopped(stored):
     result = resume("solve", stored("progress"), "--solver.max_iterations=100")
     assert result["energy"] == pytest.approx(CHAIN_ENERGY[5], abs=1e-8)
+
+
+def test_a_sweep_whose_last_point_had_not_finished(stored):
+    folder = stored("sweep")
+    before = result_in(folder)["points"]
+    assert main(["plot", str(folder)]) == 0
+    assert resume("sweep", folder)["points"] == before
+    shutil.rmtree(folder / "points/001")
+    first, second = resume("sweep", folder)["points"]
+    assert first == before[0]
+    assert abs(second["energy"] - before[1]["energy"]) < 4 * (second["energy_error"] + before[1]["energy_error"])
