@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONFIG ?= configs/chain7.yaml
-BENCHMARKS ?= peer kernels training deep physics exact
+BENCHMARKS ?= peer kernels training deep physics exact released
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run paper test lint check-install bench clean
+.PHONY: run paper test test-slow lint check-install bench clean
 
 run: $(VENV)/.installed
 	$(BIN)/python train.py $(CONFIG)
@@ -15,7 +16,12 @@ paper: $(VENV)/.installed
 	$(BIN)/python -m paper $(OPTIONS)
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# The long tests, and then the kernels once more, with the 8 lanes of a CPU that has no AVX-512.
+test-slow: $(VENV)/.installed
+	$(PYTEST) -m slow
+	$(PYTEST) --eight-lanes tests/backends/cpu tests/backends/test_operations.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -100,7 +100,7 @@ def scaling(report):
             x = timed(clock, state.sample(adapt=True).x.flatten(0, 1))
             energy, jacobian = (
                 timed(clock, state.local_energy(x)),
-                timed(clock, state.chunked.jacobian(x, torch.float32)),
+                timed(clock, state.served.jacobian(x, torch.float32)),
             )
             timed(clock, optimizer.step(jacobian=jacobian, local_energy=energy))
             rounds.append(1e3 * torch.tensor(clock, dtype=torch.float64).diff())

@@ -14,10 +14,11 @@ import torch
 from report import Report
 
 import torchrotor as tr
-from torchrotor.exact.fourier import FourierModel
-from torchrotor.exact.partition import Basis
+from torchrotor.backends.cpu.network.plan import flatten
+from torchrotor.backends.cpu.sr import cholesky, gram
+from torchrotor.exact.basis.partition import Basis
+from torchrotor.exact.operators.fourier import FourierModel
 from torchrotor.optim import OuterProducts
-from torchrotor.optim.fused import cholesky, gram
 from torchrotor.parallel.ranks import ALONE
 
 SAMPLES, ROUNDS = 1000, 15
@@ -69,15 +70,15 @@ def arithmetic(report):
 
     for name, graph in (("4×4", tr.lattice.square(4, 4)), ("periodic 8×8", tr.lattice.square(8, 8, periodic=True))):
         state, x = state_of(graph)
-        operations = SAMPLES * laplacian_operations(state.ansatz.plan)
+        operations = SAMPLES * laplacian_operations(flatten(state.ansatz).plan)
         show(f"deep Laplacian, {name}", lambda state=state, x=x: state.local_energy(x), operations)
-    jacobian = state.ansatz.jacobian(x, torch.float32)
+    jacobian = state.served.jacobian(x, torch.float32)
     size = jacobian.shape[1]
     show(f"Gram matrix, {size} parameters", lambda: gram.of_jacobian(jacobian, True), SAMPLES * size**2 / 2)
 
     n, m = 10, 100
     state, x = state_of(tr.lattice.chain(n), tr.RotorRBM(n, m, seed=0), thinning=5)
-    factors = OuterProducts(*state.ansatz.jacobian_factors(x))
+    factors = OuterProducts(*state.served.jacobian_factors(x))
     show("Gram matrix from the RBM's factors", lambda: gram.of_outer_products(factors), SAMPLES**2 * 2 * (m + n))
     matrix = gram.of_outer_products(factors)
     matrix[cholesky.diagonal_index(matrix)] += 1

@@ -60,7 +60,7 @@ def chain(sites, hidden):
     return RotorHamiltonian(lattice.chain(sites), h=5, beta=1), RotorRBM(sites, hidden, seed=0)
 
 
-def our_step_ms(hamiltonian, rbm, sampler, steps):
+def our_step_ms(hamiltonian, ansatz, sampler, steps, **options):
     """The mean time of a step in `train`, with Lightning's loop, TensorBoard and the metrics file."""
     from lightning.pytorch import Callback
 
@@ -73,7 +73,8 @@ def our_step_ms(hamiltonian, rbm, sampler, steps):
             ends.append(time.perf_counter())
 
     with tempfile.TemporaryDirectory() as out:
-        train(hamiltonian, rbm, sampler=sampler, max_steps=steps + 10, out=out, callbacks=[Stopwatch()], progress=False)
+        options |= {"max_steps": steps + 10, "out": out, "callbacks": [Stopwatch()], "progress": False}
+        train(hamiltonian, ansatz, sampler=sampler, **options)
     return (ends[-1] - ends[9]) / steps * 1e3
 
 

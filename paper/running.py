@@ -13,7 +13,7 @@ import torch
 
 from paper.experiments import Experiment, Result
 from torchrotor import ComputationError, InputError
-from torchrotor.files import atomic_write
+from torchrotor.support.files import atomic_write
 
 Results = dict[Experiment, Result]
 

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,20 @@ import pytest
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers side by side must not also compete for threads
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["OMP_WAIT_POLICY"] = "passive"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--eight-lanes", action="store_true", help="compile the kernels as for a CPU without AVX-512")
+
+
+def pytest_configure(config):
+    if config.getoption("--eight-lanes"):
+        from llvmlite.binding import get_host_cpu_features
+
+        os.environ["NUMBA_CPU_FEATURES"] = re.sub(r"\+(avx512|avx10|evex)", r"-\1", get_host_cpu_features().flatten())
+        from torchrotor.backends.cpu.simd.lanes import LANES
+
+        assert LANES == 8
 
 
 @pytest.fixture

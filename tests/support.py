@@ -6,12 +6,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg
 import torch
 from torch import nn
 
 from torchrotor import RotorHamiltonian, lattice
+from torchrotor.backends.choice import serve
+from torchrotor.backends.seam import Case
 from torchrotor.problem import Sphere
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -33,6 +36,20 @@ def chain(length, h=5.0, beta=1.0):
 
 def configurations(batch, sites, dim=1, seed=0):
     return Sphere(dim).random(batch, sites, generator=torch.Generator().manual_seed(seed))
+
+
+def served(ansatz, backend="numba", dim=1):
+    return serve(ansatz, Case(torch.device("cpu"), Sphere(dim)), backend)
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    """To this share of the largest value, or of 1."""
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * max(1, float(expected.abs().max())))
+
+
+def slow(*values, **options):
+    """A case of a parametrised test that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def on_circle(theta):

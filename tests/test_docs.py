@@ -10,11 +10,11 @@ import pytest
 
 import torchrotor
 from tests.support import ROOT
-from torchrotor import defaults
 from torchrotor.app import schema
 from torchrotor.app.cli import main
 from torchrotor.app.config import load_config
 from torchrotor.app.inputs import reading
+from torchrotor.support import defaults
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

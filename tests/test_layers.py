@@ -1,38 +1,98 @@
-"""Imports point only towards the lower layers, as docs/architecture.md says."""
+"""Imports point only towards the lower layers, and form no cycle, as docs/architecture.md says."""
 
 import ast
+from functools import cache
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT, run_python
 
+MONTE_CARLO = {"derivatives", "ansatz", "sampling", "optim"}
 MAY_IMPORT = {
-    "simd": set(),
-    "parallel": set(),
-    "problem": set(),
-    "ansatz": {"simd", "problem"},
-    "sampling": {"parallel", "problem", "ansatz"},
-    "optim": {"simd", "parallel"},
-    "exact": {"parallel", "simd", "problem"},
-    "drivers": {"exact", "parallel", "simd", "problem", "ansatz", "sampling", "optim", "lightning"},
+    "support": set(),
+    "parallel": {"support"},
+    "problem": {"support"},
+    "derivatives": {"support", "problem"},
+    "ansatz": {"support", "problem", "derivatives"},
+    "sampling": {"support", "parallel", "problem", "ansatz"},
+    "optim": {"support", "parallel"},
+    "backends": {"support", "parallel", "problem", *MONTE_CARLO},
+    "exact": {"support", "parallel", "problem", "backends"},
+    "drivers": {"support", "parallel", "problem", *MONTE_CARLO, "backends", "exact"},
+}
+EXACT_ORDER = ["basis", "state", "solution", "control", "operators", "eigensolvers", "growth", "methods", "solver"]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "torchrotor").rglob("*.py")
 }
 
 
-def imported_by(layer):
-    for path in (ROOT / "torchrotor" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((prefix + name.name).removeprefix("torchrotor.").split(".")[0] for name in node.names)
+@cache
+def imports_of(module):
+    """Wherever they stand: inside functions and under TYPE_CHECKING too."""
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {name.name for name in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            found |= {full if (full := f"{node.module}.{name.name}") in FILES else node.module for name in node.names}
+    return found
 
 
-def test_only_training_needs_lightning():
-    modules = (f"torchrotor.app.commands.{name}" for name in ("solve", "measure", "dmc", "evolve"))
-    done = run_python("-c", f"import sys, torchrotor.drivers.evolution.run, {', '.join(modules)}; print(*sys.modules)")
-    assert {"torch", "lightning"} & set(done.stdout.split()) == {"torch"}
+def within(name, *packages):
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
+
+
+def importers_of(*packages):
+    return {module for module in FILES if any(within(name, *packages) for name in imports_of(module))}
+
+
+def parts_imported_by(package, parent):
+    """Which of the parent's other parts it imports."""
+    names = {name for module in FILES if within(module, package) for name in imports_of(module)}
+    outside = {name for name in names if name.startswith(f"{parent}.") and not within(name, package)}
+    return {name.removeprefix(f"{parent}.").split(".")[0] for name in outside}
+
+
+def test_every_module_lies_in_a_layer():
+    assert {name.split(".")[1] for name in FILES if "." in name} == {*MAY_IMPORT, "app", "__main__"}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_those_below_it(layer):
-    watched = {*MAY_IMPORT, "app", "lightning"} - {layer}
-    assert set(imported_by(layer)) & watched <= MAY_IMPORT[layer]
+    assert parts_imported_by(f"torchrotor.{layer}", "torchrotor") <= MAY_IMPORT[layer]
+
+
+@pytest.mark.parametrize("part", EXACT_ORDER)
+def test_so_does_a_part_of_the_exact_solvers(part):
+    below = EXACT_ORDER[: EXACT_ORDER.index(part)]
+    assert parts_imported_by(f"torchrotor.exact.{part}", "torchrotor.exact") <= set(below)
+
+
+def test_no_import_cycle():
+    """The top module imports the public names for type checkers alone, and loads them lazily."""
+    graph = {module: imports_of(module) & FILES.keys() for module in FILES.keys() - {"torchrotor"}}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)  # it raises a CycleError that names one
+
+
+def test_the_base_class_knows_no_concrete_ansatz():
+    own = {name for name in imports_of("torchrotor.ansatz.base") if within(name, "torchrotor.ansatz")}
+    assert own == {"torchrotor.ansatz.boltzmann", "torchrotor.ansatz.released"}
+
+
+def test_only_the_choice_reaches_the_kernels_of_the_monte_carlo_layers():
+    cpu, simd = "torchrotor.backends.cpu", "torchrotor.backends.cpu.simd"
+    assert all(within(module, simd) for module in importers_of("numba", "llvmlite"))
+    outside = {module for module in importers_of(cpu) if not within(module, cpu, "torchrotor.exact")}
+    assert outside == {"torchrotor.backends.choice"}
+    for module in (module for module in FILES if within(module, "torchrotor.exact", simd)):
+        assert all(within(name, simd) for name in imports_of(module) if within(name, "torchrotor.backends")), module
+
+
+def test_only_training_needs_lightning():
+    assert all(within(module, "torchrotor.drivers.training") for module in importers_of("lightning"))
+    modules = (f"torchrotor.app.commands.{name}" for name in ("solve", "measure", "dmc", "evolve"))
+    done = run_python("-c", f"import sys, torchrotor.drivers.evolution.run, {', '.join(modules)}; print(*sys.modules)")
+    assert {"torch", "lightning"} & set(done.stdout.split()) == {"torch"}

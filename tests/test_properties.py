@@ -8,8 +8,8 @@ from tests.support import configurations
 from torchrotor import Graph, MetropolisSampler, RotorHamiltonian, RotorNet, lattice, solve, train
 from torchrotor.app.config import changed, dump_config, load_config
 from torchrotor.app.schema import Config
-from torchrotor.exact.fourier import FourierModel
-from torchrotor.exact.partition import Basis
+from torchrotor.exact.basis.partition import Basis
+from torchrotor.exact.operators.fourier import FourierModel
 from torchrotor.parallel.ranks import ALONE
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
@@ -54,6 +54,7 @@ def test_the_energies_of_disconnected_parts_add(seed):
     )
 
 
+@pytest.mark.slow
 def test_a_variational_energy_is_not_below_the_exact_one(seed):
     hamiltonian = random_problem(seed)
     options = {"sampler": MetropolisSampler(200, warmup=20), "final_samples": 20_000, "progress": False}

@@ -3,6 +3,8 @@
 expected.pt holds configurations x, and what each object gave for them when it was saved.
 """
 
+from importlib import import_module
+
 import pytest
 import torch
 from torch import nn
@@ -21,6 +23,7 @@ from torchrotor import (
     VariationalState,
     train,
 )
+from torchrotor.support.moved import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
 
@@ -88,3 +91,14 @@ def test_results_and_settings():
     assert found["trajectory"].times == [0, 0.02]
     assert found["trajectory"].state.sample().x.isfinite().all()
     assert found["solution"].state([0.0, 0.0]).real > 0
+
+
+def test_programs_may_import_from_the_old_modules():
+    from torchrotor.optim import SR as OldSR
+    from torchrotor.sampling import MetropolisSampler as OldSampler
+
+    assert (OldSR, OldSampler) == (SR, MetropolisSampler)
+    for old in MOVED.keys() - {"torchrotor.optim", "torchrotor.sampling"}:
+        assert import_module(old) is import_module(MOVED[old])
+    with pytest.raises(ImportError):
+        import_module("torchrotor.never_was")

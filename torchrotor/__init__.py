@@ -7,10 +7,15 @@ so that `torchrotor --help` does not wait for torch and Lightning.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchrotor.support import moved
+
 __version__ = "0.1.0"
+
+moved.install()
 
 _HOMES = {
     "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorNet", "RotorRBM", "jastrow_chain_energy"),
+    "torchrotor.backends.standalone": ("MetropolisSampler", "SR"),
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
     "torchrotor.drivers.diffusion.run": ("dmc",),
@@ -18,25 +23,16 @@ _HOMES = {
     "torchrotor.drivers.measurement": ("Measured", "Measurements", "measure"),
     "torchrotor.drivers.evolution.run": ("evolve",),
     "torchrotor.problem.drive": ("Drive",),
-    "torchrotor.trajectory": ("EvolutionStopped", "Trajectory"),
+    "torchrotor.problem.trajectory": ("EvolutionStopped", "Trajectory"),
     "torchrotor.drivers.overlap": ("fidelity",),
     "torchrotor.drivers.state": ("VariationalState",),
     "torchrotor.drivers.training.run": ("train",),
     "torchrotor.drivers.training.vmc": ("VMC",),
     "torchrotor.drivers.training.settings": ("SRSettings",),
-    "torchrotor.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
+    "torchrotor.support.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
-    "torchrotor.optim": ("SR",),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "disorder", "lattice", "sigma_model"),
-    "torchrotor.sampling": (
-        "Estimate",
-        "HamiltonianRule",
-        "LangevinRule",
-        "MetropolisSampler",
-        "Rule",
-        "SingleRotorRule",
-        "estimate",
-    ),
+    "torchrotor.sampling": ("Estimate", "HamiltonianRule", "LangevinRule", "Rule", "SingleRotorRule", "estimate"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
@@ -44,6 +40,7 @@ __all__ = sorted(_HOME_OF)
 if TYPE_CHECKING:
     from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
     from torchrotor.app.states import load_state
+    from torchrotor.backends.standalone import SR, MetropolisSampler
     from torchrotor.drivers.diffusion.extrapolation import DMCResult
     from torchrotor.drivers.diffusion.run import dmc
     from torchrotor.drivers.evolution.run import evolve
@@ -54,21 +51,12 @@ if TYPE_CHECKING:
     from torchrotor.drivers.training.settings import SRSettings
     from torchrotor.drivers.training.stopping import StopWhenConverged
     from torchrotor.drivers.training.vmc import VMC
-    from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
     from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, solve
-    from torchrotor.optim import SR
     from torchrotor.problem import Graph, RotorHamiltonian, Sphere, disorder, lattice, sigma_model
     from torchrotor.problem.drive import Drive
-    from torchrotor.sampling import (
-        Estimate,
-        HamiltonianRule,
-        LangevinRule,
-        MetropolisSampler,
-        Rule,
-        SingleRotorRule,
-        estimate,
-    )
-    from torchrotor.trajectory import EvolutionStopped, Trajectory
+    from torchrotor.problem.trajectory import EvolutionStopped, Trajectory
+    from torchrotor.sampling import Estimate, HamiltonianRule, LangevinRule, Rule, SingleRotorRule, estimate
+    from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
 
 
 def __getattr__(name: str) -> Any:

@@ -8,20 +8,21 @@ import scipy.optimize
 import scipy.special
 import torch
 
-from tests.support import BondNetwork, angle_grid, chain, configurations, on_circle
+from tests.support import BondNetwork, angle_grid, assert_close, chain, configurations, on_circle, served
 from torchrotor import Graph, InputError, Jastrow, Product, RotorHamiltonian, RotorRBM, jastrow_chain_energy, lattice
-from torchrotor.ansatz import autodiff, hidden_unit
+from torchrotor.ansatz import hidden_unit
+from torchrotor.derivatives import autodiff
 
 GRAPH = Graph(4, [(0, 1), (2, 1), (0, 3), (1, 3)])
 HAMILTONIAN = RotorHamiltonian(GRAPH, h=[1, 2, 0, 4], beta=[1, -0.5, 0.25, 2])
 
 
-def rbm(fused, **options):
-    return RotorRBM(4, 11, **({"init_bias_range": 0.7} | options), seed=1, fused=fused)
+def rbm(**options):
+    return RotorRBM(4, 11, **({"init_bias_range": 0.7} | options), seed=1)
 
 
-def jastrow(fused):
-    return Jastrow(lattice.complete(4), [0.3, -0.2, 0.9, 0.1, 0.0, -1.1], fused=fused)
+def jastrow():
+    return Jastrow(lattice.complete(4), [0.3, -0.2, 0.9, 0.1, 0.0, -1.1])
 
 
 def frozen(ansatz, name):
@@ -29,36 +30,31 @@ def frozen(ansatz, name):
     return ansatz
 
 
-def without_field(fused):
-    ansatz = rbm(fused, init_bias_range=0)
+def without_field():
+    ansatz = rbm(init_bias_range=0)
     ansatz.weight.data[:3] = 0  # y = 0 for these units
     return ansatz
 
 
 ANSATZE = {
     "rbm": rbm,
-    "no bias": lambda fused: rbm(fused, bias=False),
+    "no bias": lambda: rbm(bias=False),
     "y = 0": without_field,
-    "y near 10": lambda fused: rbm(fused, init_weight_std=5),
-    "y near 1e4": lambda fused: rbm(fused, init_weight_std=5e3),
-    "frozen weight": lambda fused: frozen(rbm(fused), "weight"),
-    "frozen bias": lambda fused: frozen(rbm(fused), "hidden_bias"),
+    "y near 10": lambda: rbm(init_weight_std=5),
+    "y near 1e4": lambda: rbm(init_weight_std=5e3),
+    "frozen weight": lambda: frozen(rbm(), "weight"),
+    "frozen bias": lambda: frozen(rbm(), "hidden_bias"),
     "jastrow": jastrow,
-    "product": lambda fused: Product(rbm(fused), jastrow(fused), Product(Jastrow(GRAPH, 0.2, fused=fused))),
-    "with a module": lambda fused: Product(rbm(fused), BondNetwork(4).double(), frozen(jastrow(fused), "weight")),
-    "shared factor": lambda fused: Product(*[rbm(fused)] * 2),
+    "product": lambda: Product(rbm(), jastrow(), Product(Jastrow(GRAPH, 0.2))),
+    "with a module": lambda: Product(rbm(), BondNetwork(4).double(), frozen(jastrow(), "weight")),
+    "shared factor": lambda: Product(*[rbm()] * 2),
 }
 
 
-def assert_close(actual, expected, tolerance=1e-10):
-    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * max(1, float(expected.abs().max())))
-
-
 @pytest.mark.parametrize("batch", [1, 70])
-@pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("name", ANSATZE)
-def test_closed_forms_and_kernels_match_autograd(name, fused, batch):
-    ansatz, x = ANSATZE[name](fused), configurations(batch, 4)
+def test_closed_forms_match_autograd(name, batch):
+    ansatz, x = ANSATZE[name](), configurations(batch, 4)
     gradient, laplacian = autodiff.gradient_and_laplacian(ansatz, x, HAMILTONIAN.h)
     energy = HAMILTONIAN.potential_energy(x) - 0.5 * (laplacian + gradient.square().sum(-1) @ HAMILTONIAN.h)
     derivatives = ansatz.derivatives(x, HAMILTONIAN.h)
@@ -70,14 +66,14 @@ def test_closed_forms_and_kernels_match_autograd(name, fused, batch):
 
 
 def test_rbm_is_the_integral_over_its_hidden_rotors():
-    ansatz, x, z = rbm(True), configurations(5, 4), angle_grid(1, 64)[:, 0]
+    ansatz, x, z = rbm(), configurations(5, 4), angle_grid(1, 64)[:, 0]
     field = torch.einsum("kj,bjd->bkd", ansatz.weight, x) + ansatz.hidden_bias
     integrals = (field @ z.T).exp().mean(-1) * 2 * math.pi
     assert_close(ansatz(x), (integrals.log().sum(-1) + (x * ansatz.visible_bias).sum((1, 2))).detach())
 
 
 def test_rbm_without_biases_is_invariant_under_rotation():
-    ansatz, theta = rbm(True, bias=False), torch.arange(8.0, dtype=torch.float64).view(2, 4) ** 2
+    ansatz, theta = rbm(bias=False), torch.arange(8.0, dtype=torch.float64).view(2, 4) ** 2
     assert [name for name, _ in ansatz.named_parameters()] == ["weight"]
     torch.testing.assert_close(ansatz(on_circle(theta + 0.7)), ansatz(on_circle(theta)))
 
@@ -112,11 +108,12 @@ def test_jastrow_chain_energy_refuses_a_ring():
         jastrow_chain_energy(RotorHamiltonian(lattice.chain(4, periodic=True)), 0.3)
 
 
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("build", [rbm, jastrow])
-def test_a_wrong_size_never_reaches_a_kernel(build):
-    x = configurations(3, 5)
-    for call in (build(True), build(True).jacobian, lambda x: build(True).local_energy(chain(5), x)):
+def test_a_wrong_size_never_reaches_a_kernel(build, backend):
+    ansatz, x = served(build(), backend), configurations(3, 5)
+    for call in (ansatz, ansatz.jacobian, ansatz.value_and_gradient, lambda x: ansatz.local_energy(chain(5), x)):
         with pytest.raises(InputError):
             call(x)
     with pytest.raises(InputError):
-        build(True).local_energy(chain(5), x[:, :4])
+        ansatz.local_energy(chain(5), x[:, :4])

@@ -1,13 +1,13 @@
-"""The deep ansatz: closed forms and kernels against autograd, symmetries, and the move between sizes."""
+"""The deep ansatz: closed forms against autograd, symmetries, and the move between sizes."""
 
 import numpy as np
 import pytest
 import torch
 
-from tests.support import chain, configurations
+from tests.support import chain, configurations, served
 from torchrotor import Graph, InputError, RotorHamiltonian, RotorNet, RotorRBM, lattice
-from torchrotor.ansatz import autodiff
 from torchrotor.ansatz.network import passes
+from torchrotor.derivatives import autodiff
 
 FRUSTRATED = RotorHamiltonian(lattice.triangular(2, 3), h=[1, 2, 3, 4, 0, 1], beta=[1, -1, 0.5, 2, 1, 1, -3, 0, 1])
 CASES = {
@@ -29,10 +29,16 @@ def shaken(hamiltonian, **options):
     return net
 
 
+def with_poles(x):
+    axes = torch.eye(x.shape[-1])
+    x[:3] = torch.stack([axes[0], -axes[0], axes[1]])[: len(x), None]
+    return x
+
+
 def assert_matches_autograd(net, hamiltonian, x):
     def close(actual, expected):
         size = max(1, float(expected.abs().max()))
-        torch.testing.assert_close(actual, expected, rtol=0, atol=(1e-5 if net.fused else 1e-12) * size)
+        torch.testing.assert_close(actual, expected, rtol=0, atol=1e-12 * size)
 
     gradient, laplacian = autodiff.gradient_and_laplacian(net, x, hamiltonian.h)
     close(net.value_and_gradient(x)[0], net(x).detach())
@@ -41,26 +47,20 @@ def assert_matches_autograd(net, hamiltonian, x):
     close(net.jacobian(x), autodiff.jacobian(net, x))
 
 
-@pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("name", CASES)
-def test_derivatives_match_autograd(name, fused):
+def test_derivatives_match_autograd(name):
     hamiltonian, options = CASES[name]
-    assert_matches_autograd(
-        shaken(hamiltonian, fused=fused, **options), hamiltonian, configurations(70, hamiltonian.num_sites)
-    )
+    assert_matches_autograd(shaken(hamiltonian, **options), hamiltonian, configurations(70, hamiltonian.num_sites))
 
 
-@pytest.mark.parametrize(("dim", "fused"), [(2, True), (2, False), (5, False)])
-def test_derivatives_on_higher_spheres_and_at_the_poles(dim, fused):
-    x = configurations(40, 6, dim)
-    x[:3] = torch.stack([torch.eye(dim + 1)[0], -torch.eye(dim + 1)[0], torch.eye(dim + 1)[1]])[:, None]
-    assert_matches_autograd(shaken(FRUSTRATED, fused=fused), FRUSTRATED, x)
+@pytest.mark.parametrize("dim", [2, 5])
+def test_derivatives_on_higher_spheres_and_at_the_poles(dim):
+    assert_matches_autograd(shaken(FRUSTRATED), FRUSTRATED, with_poles(configurations(40, 6, dim)))
 
 
-@pytest.mark.parametrize("fused", [True, False])
-def test_frozen_weights_and_inference_mode(fused, monkeypatch):
+def test_frozen_weights_and_inference_mode(monkeypatch):
     monkeypatch.setattr(passes, "_TANGENT_NUMBERS", 1)
-    net = shaken(FRUSTRATED, fused=fused)
+    net = shaken(FRUSTRATED)
     net.gate.requires_grad_(False)
     x = configurations(5, 6)
     with torch.inference_mode():
@@ -117,7 +117,8 @@ def test_what_does_not_fit_is_named():
         RotorNet(chain(4)).start_from(RotorNet(chain(4), channels=4))
     with pytest.raises(InputError, match="Only the deep ansatz"):
         RotorRBM(4).start_from(RotorRBM(3))
-    with pytest.raises(InputError, match="start_from"):
-        RotorNet(chain(4)).jacobian(configurations(2, 5))
+    for net in (RotorNet(chain(4)), served(RotorNet(chain(4)))):
+        with pytest.raises(InputError, match="start_from"):
+            net.jacobian(configurations(2, 5))
     with pytest.raises(InputError, match="4,096"):
         RotorNet(chain(5000))

@@ -7,10 +7,10 @@ import pytest
 import scipy.special
 import torch
 
-from tests.ansatz.test_builtin import assert_close
-from tests.support import BondNetwork, chain, configurations
+from tests.support import BondNetwork, assert_close, chain, configurations, slow
 from torchrotor import Jastrow, MetropolisSampler, Product, RotorHamiltonian, RotorNet, RotorRBM, estimate, lattice
-from torchrotor.ansatz import as_ansatz, autodiff, hidden_unit
+from torchrotor.ansatz import as_ansatz, hidden_unit
+from torchrotor.derivatives import autodiff
 from torchrotor.problem import Sphere
 
 S = torch.tensor([0, 1e-12, 1e-3, 0.5, 9, 100, 1e4, 1e8], dtype=torch.float64)
@@ -36,19 +36,18 @@ def test_the_unit_and_its_derivatives_match_scipy(components):
     assert hidden_unit.log_area(3) == pytest.approx(math.log(4 * math.pi))
 
 
-def on_sphere(dim, fused, std=None):
-    rbm = RotorRBM(4, 9, manifold=f"S{dim}", init_bias_range=0.7, init_weight_std=std, seed=0, fused=fused)
-    return Product(Jastrow(lattice.complete(4), 0.2, fused=fused), rbm)
+def on_sphere(dim, std=None):
+    rbm = RotorRBM(4, 9, manifold=f"S{dim}", init_bias_range=0.7, init_weight_std=std, seed=0)
+    return Product(Jastrow(lattice.complete(4), 0.2), rbm)
 
 
 @pytest.mark.parametrize("std", [0.4, 5e3])
-@pytest.mark.parametrize(("dim", "fused"), [(1, True), (2, True), (3, True), (2, False), (6, True)])
-def test_closed_forms_and_kernels_match_autograd(dim, fused, std):
+@pytest.mark.parametrize("dim", [1, 2, 3, 6])
+def test_closed_forms_match_autograd(dim, std):
     hamiltonian = RotorHamiltonian(
         lattice.chain(4), [1, 2, 0, 4], manifold=f"S{dim}", potential=("cosine", "geodesic")[dim % 2]
     )
-    ansatz, x = on_sphere(dim, fused, std), configurations(40, 4, dim)
-    assert ansatz.boltzmann_form().runs_fused(x) == (fused and dim <= 3)
+    ansatz, x = on_sphere(dim, std), configurations(40, 4, dim)
     gradient, laplacian = autodiff.gradient_and_laplacian(ansatz, x, hamiltonian.h)
     log_psi, found_gradient, energy = ansatz.local_values(hamiltonian, x)
     assert_close(log_psi.diff(), ansatz(x).detach().diff())
@@ -57,7 +56,7 @@ def test_closed_forms_and_kernels_match_autograd(dim, fused, std):
     assert_close(ansatz.jacobian(x, torch.float32), autodiff.jacobian(ansatz, x).float(), 1e-5)
 
 
-@pytest.mark.parametrize(("dim", "fused"), [(2, True), (3, True), (2, False)])
+@pytest.mark.parametrize(("dim", "fused"), [slow(2, True), slow(3, True), slow(2, False)])
 def test_single_rotor_moves_match_quadrature(dim, fused):
     """One rotor whose fields all lie along the first axis, so that ψ depends on its polar angle alone."""
     rbm = RotorRBM(1, 3, manifold=f"S{dim}", fused=fused)
@@ -98,8 +97,8 @@ REAL = {
     "rbm": lambda: RotorRBM(4, 5, init_bias_range=0.5, seed=0),
     "long fields": lambda: RotorRBM(4, 2, init_weight_std=9, seed=0),
     "jastrow": lambda: Jastrow(lattice.complete(4), 0.3),
-    "product": lambda: on_sphere(1, True),
-    "deep": lambda: RotorNet(chain(4), layers=2, seed=0, fused=False),
+    "product": lambda: on_sphere(1),
+    "deep": lambda: RotorNet(chain(4), layers=2, seed=0),
     "own": lambda: as_ansatz(BondNetwork(4).double()),
 }
 

@@ -88,6 +88,7 @@ def test_a_crossing_and_its_error():
     assert crossing(x, x + 1, 0.02 + 0 * x) is None
 
 
+@pytest.mark.slow
 def test_training_starts_from_a_smaller_lattice(tmp_path):
     (config := tmp_path / "ring.yaml").write_text(
         "hamiltonian: {lattice: {kind: chain, size: 8, periodic: true}, vertex_weight: 5}\n"
@@ -150,6 +151,7 @@ def test_bad_input_is_named_and_leaves_nothing(stored_run, words, message, tmp_p
     assert {path.name for path in tmp_path.iterdir()} == {"run", "sweep.yaml"}
 
 
+@pytest.mark.slow
 def test_the_shipped_sweep_in_short_form(tmp_path):
     short = {"sweep.sizes": [3, 4], "sweep.values": [0.05, 0.3], "sweep.max_steps": 5, "trainer.max_steps": 5}
     words = [word for key, value in (short | {"measure.num_samples": 4000}).items() for word in (f"--{key}", value)]

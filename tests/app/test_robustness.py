@@ -14,6 +14,7 @@ from torchrotor import VMC, InputError, load_state
 from torchrotor.app.cli import main
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks after loading torch")
 def test_after_sigkill_at_many_moments_the_run_ends_as_an_unbroken_one(tmp_path):
     done = run_python(

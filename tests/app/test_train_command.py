@@ -4,7 +4,7 @@ import warnings
 import pytest
 import torch
 
-from tests.support import CHAIN_ENERGY, ROOT, run_python
+from tests.support import CHAIN_ENERGY, ROOT, run_python, slow
 from torchrotor import load_state
 from torchrotor.app.cli import main
 from torchrotor.app.runs import NewFolder
@@ -21,6 +21,7 @@ def result_in(folder):
     return json.loads((folder / "result.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_script_trains_chain_7_to_the_papers_accuracy_and_reuses_the_kernels(tmp_path):
     assert run(CHAIN7, "--out", tmp_path / "first", *SHORT) == 0
     done = run_python(ROOT / "train.py", CHAIN7, "--trainer.max_seconds", "null", cwd=tmp_path)
@@ -36,7 +37,11 @@ def test_the_script_trains_chain_7_to_the_papers_accuracy_and_reuses_the_kernels
     assert f"{result['energy']:.5f} ± " in done.stdout
 
 
-@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config",
+    [slow(path) if "sphere" in path.name else path for path in sorted((ROOT / "configs").glob("*.yaml"))],
+    ids=lambda path: path.stem,
+)
 def test_every_shipped_config_trains_and_reloads(config, tmp_path):
     assert run(config, "--out", tmp_path, *SHORT, "--trainer.max_steps", 3, "--trainer.final_samples", 3000) == 0
     with warnings.catch_warnings(action="ignore"):

@@ -49,7 +49,7 @@ def test_no_path_passes_the_chunk_size_or_depends_on_it(rule, monkeypatch):
         return lambda values, x: rows.append(len(x)) or torch.func.vmap(*arguments, **options)(values, x)
 
     rows = []
-    monkeypatch.setattr("torchrotor.ansatz.autodiff.vmap", counting_vmap)
+    monkeypatch.setattr("torchrotor.derivatives.autodiff.vmap", counting_vmap)
     small, found = run(7)
     assert (small.largest, max(rows)) == (7, 7)
     whole, expected = run(None)
@@ -60,7 +60,7 @@ def test_no_path_passes_the_chunk_size_or_depends_on_it(rule, monkeypatch):
 def test_the_default_chunk_shrinks_as_the_problem_grows():
     def size(length):
         hamiltonian = RotorHamiltonian(lattice.square(length, length, periodic=True))
-        return VariationalState(hamiltonian, RotorNet(hamiltonian)).chunked.size
+        return VariationalState(hamiltonian, RotorNet(hamiltonian)).served.size
 
     assert size(3) >= 1000 > 8 * size(16)
 

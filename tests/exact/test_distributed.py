@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from tests.exact import ranks_job
-from tests.support import CHAIN_ENERGY, ROOT, chain
+from tests.support import CHAIN_ENERGY, ROOT, chain, slow
 from torchrotor import FourierState, solve
 
 LAUNCHERS = ["torchrun", "mpiexec"]
@@ -52,6 +52,7 @@ def one_rank():
     return ranks_job.run_cases()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("launcher", "ranks"), [("torchrun", 2), ("mpiexec", 3)])
 def test_every_method_matches_one_rank(launcher, ranks, one_rank, tmp_path):
     done = launch(launcher, ranks, ranks_job.__file__, tmp_path / "found.json")
@@ -67,7 +68,7 @@ def test_every_method_matches_one_rank(launcher, ranks, one_rank, tmp_path):
         assert found[name]["observables"] == pytest.approx(expected["observables"], rel=0, abs=1e-11), name
 
 
-@pytest.mark.parametrize(("launcher", "ranks"), [("torchrun", 2), ("mpiexec", 3)])
+@pytest.mark.parametrize(("launcher", "ranks"), [slow("torchrun", 2), ("mpiexec", 3)])
 def test_the_script_writes_one_run_folder(launcher, ranks, tmp_path):
     done = launch(launcher, ranks, "solve_pde.py", "configs/chain7.yaml", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
@@ -79,12 +80,14 @@ def test_the_script_writes_one_run_folder(launcher, ranks, tmp_path):
     torch.testing.assert_close(FourierState.load(tmp_path).coefficients, single.state.coefficients, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_bad_input_gives_one_message_from_all_ranks(tmp_path):
     done = launch("mpiexec", 2, "solve_pde.py", "configs/chain7.yaml", "--solver.tol", "-1", "--out", tmp_path)
     assert done.returncode == 2
     assert done.stderr.count("solver.tol") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_the_job_ends_when_a_rank_dies(launcher, tmp_path):
     slow = (

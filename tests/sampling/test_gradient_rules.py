@@ -5,8 +5,8 @@ import scipy.special
 import torch
 
 from tests.ansatz.test_network import shaken
-from tests.sampling.test_metropolis import draw
-from tests.support import BondNetwork, angle_grid, chain, configurations, on_threads
+from tests.sampling.test_sampler import draw
+from tests.support import BondNetwork, angle_grid, chain, configurations, on_threads, served
 from torchrotor import (
     HamiltonianRule,
     InputError,
@@ -50,6 +50,7 @@ def test_the_kernel_matches_quadrature(rule):
         assert abs(found.mean - expected) < 4 * found.error < 0.03
 
 
+@pytest.mark.slow
 def test_the_kernel_on_the_sphere_follows_the_von_mises_fisher_distribution():
     net = RotorNet(chain(2), seed=0)
     net.readout.data.zero_()
@@ -71,7 +72,9 @@ def test_step_sizes_adapt_to_the_target_and_to_each_rotors_well(rule):
 def test_the_kernel_does_not_depend_on_the_number_of_threads():
     def run():
         step = torch.full((5,), 0.4, dtype=torch.float64)
-        return HamiltonianRule().run(shaken(chain(5)), configurations(75, 5), step, torch.ones(3).bool().numpy(), 1)[0]
+        return HamiltonianRule().run(
+            served(shaken(chain(5))), configurations(75, 5), step, torch.ones(3).bool().numpy(), 1
+        )[0]
 
     assert torch.equal(on_threads(1, run), on_threads(2, run))
 

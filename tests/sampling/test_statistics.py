@@ -35,6 +35,7 @@ def test_two_sigma_covers_the_truth(tau, draws, chains):
     assert 0.90 <= coverage([estimate(ar1(tau, draws, chains, seed)) for seed in range(200)], 0) <= 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("samples", "chains"), [(8000, 64), (16_000, 4)])
 def test_two_sigma_covers_the_exact_energy_of_slow_metropolis_chains(samples, chains):
     hamiltonian = chain(4)

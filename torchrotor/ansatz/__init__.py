@@ -1,4 +1,4 @@
-"""Wavefunctions as modules, their derivatives and their fused CPU kernels."""
+"""Wavefunctions as modules: the formulas of each, in plain torch."""
 
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.jastrow import Jastrow, jastrow_chain_energy

@@ -1,18 +1,17 @@
 """What the sampler, the optimiser and the drivers ask of a wavefunction."""
 
 import copy
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchrotor.ansatz import autodiff
 from torchrotor.ansatz.boltzmann import BoltzmannForm
-from torchrotor.ansatz.kernels import energy as fused_energy
-from torchrotor.ansatz.kernels import holomorphic
-from torchrotor.ansatz.network.plan import Network
-from torchrotor.errors import InputError
+from torchrotor.ansatz.released import ReleasedQueries
+from torchrotor.derivatives import autodiff
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.support.errors import InputError
 
 
 class Derivatives(NamedTuple):
@@ -42,8 +41,8 @@ def values_from(
     )
 
 
-# The methods that have closed forms.
-_SHORTCUTS = (
+# The methods whose results follow from `forward`, and that a subclass may give in closed form.
+CLOSED_FORMS = (
     "value_and_gradient",
     "derivatives",
     "local_energy",
@@ -51,34 +50,31 @@ _SHORTCUTS = (
     "jacobian",
     "jacobian_factors",
     "boltzmann_form",
-    "fused_network",
-    "is_holomorphic",
     "complex_form",
+    "is_holomorphic",
 )
 
 
-class Ansatz(nn.Module):
+class Ansatz(ReleasedQueries, nn.Module):
     """A wavefunction. `forward` maps unit vectors (batch, sites, d + 1) to log ψ, (batch,).
 
     Only `forward` is needed: autograd supplies the rest. Override a method to give a faster closed form.
+    The methods are plain torch. A state evaluates them through its back end, which may have faster versions.
     """
+
+    _split_complex: ClassVar[Callable[["Ansatz"], "Ansatz"]]  # a subclass, so `split.py` fills it in
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # A closed form belongs to the `forward` that it was derived from. A subclass with a new `forward`
         # would inherit wrong derivatives, and with them a wrong energy, so it goes back to autograd.
         super().__init_subclass__(**kwargs)
-        for name in _SHORTCUTS:
+        for name in CLOSED_FORMS:
             owner = next(base for base in cls.__mro__ if name in vars(base) or "forward" in vars(base))
             if name not in vars(owner):
                 setattr(cls, name, getattr(Ansatz, name))
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """log ψ up to a constant, and its tangent gradient."""
-        form = self.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return fused_energy.local_values(form, None, x)[:2]
-        if found := self._fused_complex(x, None):
-            return found[:2]
         if self.is_complex:
             return self(x), self.derivatives(x, x.new_zeros(x.shape[1])).gradient
         return autodiff.value_and_gradient(self, x)
@@ -90,9 +86,6 @@ class Ansatz(nn.Module):
     def local_energy(self, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
         """(Hψ)(x) / ψ(x), (batch,)."""
         hamiltonian.check_configurations(x)
-        form = self.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return fused_energy.local_values(form, hamiltonian, x, energy_only=True)[2]
         gradient, laplacian = self.derivatives(x, hamiltonian.h)
         return hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
 
@@ -100,11 +93,6 @@ class Ansatz(nn.Module):
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
         """log ψ, its gradient and the local energy together, which is cheaper than one by one."""
         hamiltonian.check_configurations(x)
-        form = self.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return LocalValues(*fused_energy.local_values(form, hamiltonian, x))
-        if found := self._fused_complex(x, hamiltonian.h):
-            return values_from(hamiltonian, x, *found)
         if type(self).local_energy is Ansatz.local_energy:
             return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
         return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
@@ -122,21 +110,8 @@ class Ansatz(nn.Module):
         return None
 
     def complex_form(self) -> BoltzmannForm | None:
-        """The same form with complex weights, which no sampler or real kernel may take."""
+        """The same form with complex weights, which the moves cannot take."""
         return None
-
-    def _fused_complex(self, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor] | None:
-        form = self.complex_form()
-        return holomorphic.evaluate(form, x, h) if form is not None and form.runs_fused(x) else None
-
-    def fused_network(self, x: Tensor) -> Network | None:
-        """log ψ for the deep ansatz's CPU kernels, or None if they cannot serve it at the configurations x."""
-        return None
-
-    def runs_fused(self, x: Tensor) -> bool:
-        """Whether the real CPU kernels serve it at the configurations x."""
-        form = self.boltzmann_form()
-        return self.fused_network(x) is not None if form is None else form.runs_fused(x)
 
     @property
     def is_complex(self) -> bool:
@@ -149,10 +124,8 @@ class Ansatz(nn.Module):
 
     def to_complex(self) -> "Ansatz":
         """A copy with complex parameters and the same amplitudes. It is holomorphic where the ansatz allows that."""
-        from torchrotor.ansatz.split import SplitComplex  # itself an Ansatz
-
         if not (self.is_complex or self.is_holomorphic()):
-            return SplitComplex(self)
+            return Ansatz._split_complex(self)
         twin = copy.deepcopy(self)
         for parameter in twin.parameters() if not self.is_complex else ():
             parameter.data, parameter.grad = parameter.data.to(parameter.dtype.to_complex()), None

@@ -8,9 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrotor.errors import InputError
-
-FUSED_COMPONENTS = (2, 3, 4)  # the kernels serve S¹, S² and S³
+from torchrotor.support.errors import InputError
 
 
 class Neighbours(NamedTuple):
@@ -39,7 +37,7 @@ class BoltzmannForm(NamedTuple):
     couplings: Tensor
     """w: (pairs,)."""
     fused: bool
-    """Whether the fused CPU kernels may serve this state."""
+    """False keeps this state in plain torch."""
 
     @classmethod
     def product(cls, forms: Sequence["BoltzmannForm"]) -> "BoltzmannForm":
@@ -54,15 +52,15 @@ class BoltzmannForm(NamedTuple):
         )
 
     def runs_fused(self, x: Tensor) -> bool:
-        """Whether the kernels can take the configurations x. They check no bounds, so the size is checked here."""
+        """Kept for programs written against release 0.1.0, as `ReleasedQueries` is."""
+        return self.fused and x.is_cpu and self.weight.is_cpu and x.shape[-1] <= 4
+
+    def biases(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """b and c, with as many components as the configurations x, after a check that those fit."""
         if x.shape[-2] != self.weight.shape[1]:
             raise InputError(
                 f"The ansatz has {self.weight.shape[1]} rotors, but the configurations have {x.shape[-2]}."
             )
-        return self.fused and x.is_cpu and self.weight.is_cpu and x.shape[-1] in FUSED_COMPONENTS
-
-    def biases(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """b and c, with as many components as the configurations x."""
         if self.visible_bias.shape[1] not in (1, x.shape[-1]):
             raise InputError(
                 f"The ansatz is built for S{self.visible_bias.shape[1] - 1}, but the rotors lie on S{x.shape[-1] - 1}."

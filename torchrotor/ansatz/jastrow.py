@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torchrotor.ansatz import hidden_unit
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
-from torchrotor.checks import require_instance
-from torchrotor.errors import InputError
 from torchrotor.problem.graph import Graph, edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian, edge_weights
 from torchrotor.problem.manifold import Sphere
+from torchrotor.support.checks import require_instance
+from torchrotor.support.errors import InputError
 
 
 class Jastrow(Ansatz):
@@ -20,7 +20,7 @@ class Jastrow(Ansatz):
     Args:
         graph: The pairs to couple: the Hamiltonian's graph as in the paper, or `lattice.complete(n)`.
         weight: The initial w, one number or one per edge.
-        fused: Whether to sample with the compiled kernel on the CPU. It changes the speed alone.
+        fused: False keeps it in plain torch, whatever back end a state could use.
     """
 
     edges: Tensor

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.wrapper import as_ansatz
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 
 class Product(Ansatz):
@@ -25,8 +25,6 @@ class Product(Ansatz):
         return _total([factor(x) for factor in self._factors()])
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if found := self._fused_complex(x, None):
-            return found[:2]
         values, gradients = zip(*(factor.value_and_gradient(x) for factor in self._factors()), strict=True)
         return _total(values), _total(gradients)
 

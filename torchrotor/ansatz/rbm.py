@@ -7,10 +7,9 @@ from torch import Tensor, nn
 from torchrotor.ansatz import complex_unit, hidden_unit
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
-from torchrotor.ansatz.kernels import jacobian as fused_jacobian
-from torchrotor.checks import require_count, require_positive
-from torchrotor.errors import InputError
 from torchrotor.problem.manifold import Sphere
+from torchrotor.support.checks import require_count, require_positive
+from torchrotor.support.errors import InputError
 
 
 class RotorRBM(Ansatz):
@@ -27,7 +26,7 @@ class RotorRBM(Ansatz):
             state close to uniform at every size.
         init_bias_range: b and c start uniform in ± this.
         seed: Fixes the initial parameters. With None they come from torch's global generator.
-        fused: Whether to use the compiled kernels on the CPU. They change the speed alone.
+        fused: False keeps it in plain torch, whatever back end a state could use.
     """
 
     hidden_bias: Tensor
@@ -93,22 +92,18 @@ class RotorRBM(Ansatz):
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂/∂a_kj = φ_k y_k·x_j, ∂/∂b_k = φ_k y_k and ∂/∂c_j = x_j."""
         x = self._conform(x)
-        wanted = tuple(value.requires_grad for value in (self.weight, self.hidden_bias, self.visible_bias))
-        form = self.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return fused_jacobian.jacobian(form, x, wanted, dtype)
-        y = self._fields(x)
-        pull = (hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y).mT
-        blocks = [block.flatten(1) for block, keep in zip((pull @ x.mT, pull, x), wanted, strict=True) if keep]
-        return torch.cat([x.new_zeros(len(x), 0), *blocks], dim=1).to(self._like_weights(dtype))
+        pull = self._pulls(x)
+        blocks = zip((pull @ x.mT, pull, x), (self.weight, self.hidden_bias, self.visible_bias), strict=True)
+        columns = [block.flatten(1) for block, parameter in blocks if parameter.requires_grad]
+        return torch.cat([x.new_zeros(len(x), 0), *columns], dim=1).to(self._like_weights(dtype))
 
+    @torch.no_grad()
     def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
-        form, biased = self.boltzmann_form(), self.hidden_bias.requires_grad
-        whole = self.weight.requires_grad and self.visible_bias.requires_grad == biased
-        if form is None or not (whole and form.runs_fused(x)):
+        if not has_factors(self):
             return None
-        vectors = fused_jacobian.jacobian(form, self._conform(x), (False, True, True), torch.float32)
-        return vectors.T.contiguous().view(-1, x.shape[2], len(x)), self.num_hidden, biased
+        x = self._conform(x)
+        vectors = torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).float().contiguous()
+        return vectors, self.num_hidden, self.hidden_bias.requires_grad
 
     def is_holomorphic(self) -> bool:
         return self.manifold.dim < complex_unit.MAX_COMPONENTS
@@ -141,6 +136,11 @@ class RotorRBM(Ansatz):
         """y, as (batch, d + 1, hidden)."""
         return x.mT @ self.weight.T + self.hidden_bias.T
 
+    def _pulls(self, x: Tensor) -> Tensor:
+        """φ_k y_k, as (batch, hidden, d + 1)."""
+        y = self._fields(x)
+        return (hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y).mT
+
     def _conform(self, x: Tensor) -> Tensor:
         """x in the parameters' precision, after a check of its shape."""
         if x.shape[1:] != self.visible_bias.shape:
@@ -150,3 +150,9 @@ class RotorRBM(Ansatz):
                 "and manifold."
             )
         return x.to(self.weight.dtype)
+
+
+def has_factors(rbm: RotorRBM) -> bool:
+    """Whether the Jacobian is real, and holds a with both biases or with neither."""
+    alike = rbm.visible_bias.requires_grad == rbm.hidden_bias.requires_grad
+    return alike and rbm.weight.requires_grad and not rbm.weight.is_complex()

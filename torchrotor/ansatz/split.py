@@ -13,8 +13,8 @@ class SplitComplex(Ansatz):
     """log ψ = ½(1 + i) f(Re θ + Im θ) + ½(1 - i) f(Re θ - Im θ), for a real ansatz f with the parameters θ.
 
     To first order in Im θ this is the analytic continuation of f, and for an f that is linear in θ it is that
-    exactly. Unlike the continuation of a network, it never meets a pole or a branch point, and it runs on the real
-    kernels. It keeps the two real sets of parameters, in the copies `plus` and `minus` of f.
+    exactly. Unlike the continuation of a network, it never meets a pole or a branch point, and it needs only real
+    arithmetic. It keeps the two real sets of parameters, in the copies `plus` and `minus` of f.
     """
 
     def __init__(self, real: Ansatz) -> None:
@@ -37,7 +37,7 @@ class SplitComplex(Ansatz):
 
     @torch.no_grad()
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
-        """A real part's Laplacian follows from its local energy, which is what the kernels give."""
+        """A real part's Laplacian follows from its local energy, which is the cheaper of the two to get."""
         potential, parts = hamiltonian.potential_energy(x), []
         for part in (self.plus, self.minus):
             log_psi, gradient, energy = part.local_values(hamiltonian, x)
@@ -54,6 +54,9 @@ class SplitComplex(Ansatz):
 
     def independent_parts(self) -> list[tuple[Ansatz, complex]]:
         return [(self.plus, 1 - 1j), (self.minus, 1 + 1j)]
+
+
+Ansatz._split_complex = SplitComplex
 
 
 def _joined(plus: Tensor, minus: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from torchrotor import __version__
 from torchrotor.app import cnqs_flags
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 _SUMMARIES = {
     "train": "Find the ground state by variational Monte Carlo",

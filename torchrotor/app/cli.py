@@ -11,11 +11,11 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchrotor import run_files
 from torchrotor.app import cnqs_flags, shipped, user_code
 from torchrotor.app.arguments import parse
-from torchrotor.errors import ComputationError, InputError
 from torchrotor.parallel.environment import one_of_several_ranks
+from torchrotor.support import run_files
+from torchrotor.support.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
     from torchrotor.app.runs import NewFolder

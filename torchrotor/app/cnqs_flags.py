@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 _ITERATION_FLAGS = {
     "num-power-iter": "solver.max_iterations",

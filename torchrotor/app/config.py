@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from torchrotor.app.inputs import cnqs_run, reading
 from torchrotor.app.messages import explain
 from torchrotor.app.schema import Config, ansatz_kind
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 
 def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 from torchrotor.app import schema
 from torchrotor.app.inputs.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
-from torchrotor.errors import InputError
 from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
 from torchrotor.problem.hamiltonian import Weights, edge_weights, vertex_weights
+from torchrotor.support.errors import InputError
 
 # Each kind's builder, and how many side lengths it takes.
 _GRIDS: dict[str, tuple[Callable[..., Graph], int]] = {

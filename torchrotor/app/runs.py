@@ -12,12 +12,13 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchrotor import __version__, run_files
+from torchrotor import __version__
 from torchrotor.app.config import dump_config, load_config
 from torchrotor.app.schema import Config
-from torchrotor.checks import require_known_format
-from torchrotor.errors import InputError
-from torchrotor.files import atomic_write
+from torchrotor.support import run_files
+from torchrotor.support.checks import require_known_format
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import atomic_write
 
 if TYPE_CHECKING:
     from torchrotor.sampling import Estimate
@@ -93,14 +94,16 @@ class NewFolder:
 def config_of_run(folder: Path, overrides: Mapping[str, str], command: str, *, resume: bool = False) -> Config:
     """The run's own config. Only what leaves the saved state valid may change."""
     section = {"train": "trainer", "solve": "solver"}.get(command, command)
-    for key in overrides.keys() - {"trainer.device", "trainer.chunk_size"}:
+    for key in overrides.keys() - {"trainer.device", "trainer.backend", "trainer.chunk_size"}:
         if resume and key not in (free := [f"{section}.{name}" for name in _FREE_ON_RESUME[command].split()]):
             raise InputError(
                 f"--{key} cannot change in a resumed run, as only {', '.join(free) or 'trainer.device'} can. Start a "
                 "new run to change it."
             )
         if not key.startswith(f"{section}."):
-            raise InputError(f"--{key} cannot change here: {command} takes --{section}.KEY and --trainer.device.")
+            raise InputError(
+                f"--{key} cannot change here: {command} takes --{section}.KEY, --trainer.device and --trainer.backend."
+            )
     if not (folder / run_files.CONFIG).is_file():
         raise InputError(f"{folder} is not a run folder: it has no {run_files.CONFIG}.")
     return load_config(folder / run_files.CONFIG, overrides)

@@ -16,9 +16,9 @@ from pydantic import (
     model_validator,
 )
 
-from torchrotor import defaults
 from torchrotor.app.inputs.limits import MAX_EDGES
-from torchrotor.checks import sphere_dimension
+from torchrotor.support import defaults
+from torchrotor.support.checks import sphere_dimension
 
 
 def _no_truth_value(value: Any) -> Any:
@@ -224,6 +224,7 @@ class Trainer(Section):
     final_samples: Annotated[Integer, Field(ge=2)] | None = None
     seed: Natural = 0
     device: str = "auto"
+    backend: Annotated[Literal["auto", "torch", "numba"], _any_case] = "auto"
     fused: bool = True
     chunk_size: Count | None = None
     reference_energy: Number | None = None
@@ -238,6 +239,16 @@ class Trainer(Section):
         if value == 0:
             raise ValueError("an error relative to 0 has no meaning, so leave this key out")
         return value
+
+    @model_validator(mode="after")
+    def _one_backend(self) -> "Trainer":
+        if not self.fused and self.backend not in ("auto", "torch"):
+            raise ValueError(f"`fused: false` means the back end torch, and not {self.backend}, so leave out one")
+        return self
+
+    @property
+    def asked_backend(self) -> str:
+        return self.backend if self.fused else "torch"
 
 
 class Solver(Section):

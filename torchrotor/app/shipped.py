@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has them inside the package, and a checkout beside it.

@@ -6,48 +6,55 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from torchrotor import run_files
 from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, as_ansatz
 from torchrotor.app import schema, user_code
 from torchrotor.app.config import load_config
 from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
-from torchrotor.devices import resolve_device
+from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.problem import RotorHamiltonian
-from torchrotor.sampling import HamiltonianRule, LangevinRule, MetropolisSampler, Rule, SingleRotorRule
+from torchrotor.sampling import HamiltonianRule, LangevinRule, Rule, SingleRotorRule
+from torchrotor.support import run_files
+from torchrotor.support.devices import resolve_device
 
 RULES: dict[str, type] = {"single_rotor": SingleRotorRule, "mala": LangevinRule, "hmc": HamiltonianRule}
 
 
-def load_state(folder: str | Path, ansatz: Callable[..., nn.Module] | str | None = None) -> VariationalState:
+def load_state(
+    folder: str | Path, ansatz: Callable[..., nn.Module] | str | None = None, *, backend: str | None = None
+) -> VariationalState:
     """The state that `torchrotor train` left in a run folder, with its chains, on the CPU.
 
     Nothing that the folder names is imported or run. For `kind: custom`, pass your class as `ansatz`.
+    `backend` replaces the one that the run asked for.
     """
     saved = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT))
     with user_code.named_ansatz(ansatz):
-        state = build_state(load_config(Path(folder, run_files.CONFIG)))
+        state = build_state(load_config(Path(folder, run_files.CONFIG)), backend)
     checkpoint.load_weights(state, saved, prefix="state.")
     return state
 
 
 def load_on_device(folder: Path, config: schema.Config) -> VariationalState:
-    """A run's state, with the `trainer.device` and `trainer.chunk_size` of this config."""
-    state, size = load_state(folder), config.trainer.chunk_size
+    """A run's state, with the `trainer.device`, `trainer.backend` and `trainer.chunk_size` of this config."""
+    state, size = load_state(folder, backend="torch"), config.trainer.chunk_size
     return on_device(state if state.chunk_size == size else state.with_chunk_size(size), config)
 
 
 def on_device(state: VariationalState, config: schema.Config) -> VariationalState:
     with blame("trainer.device"):
-        return state.to(resolve_device(config.trainer.device))
+        state.to(resolve_device(config.trainer.device))
+    with blame("trainer.backend"):
+        return state.with_backend(config.trainer.asked_backend)
 
 
-def build_state(config: schema.Config) -> VariationalState:
+def build_state(config: schema.Config, backend: str | None = None) -> VariationalState:
     """An untrained state."""
     hamiltonian, options = build_hamiltonian(config.hamiltonian), config.trainer
     ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
-    return VariationalState(hamiltonian, ansatz, build_sampler(config.sampler, ansatz), chunk_size=options.chunk_size)
+    sampler, backend = build_sampler(config.sampler, ansatz), backend or options.asked_backend
+    return VariationalState(hamiltonian, ansatz, sampler, chunk_size=options.chunk_size, backend=backend)
 
 
 def build_sampler(section: schema.Sampler, ansatz: Ansatz) -> MetropolisSampler:

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 _ansatz: ContextVar[Callable[..., Any] | None] = ContextVar("ansatz", default=None)
 

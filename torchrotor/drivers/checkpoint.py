@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from torchrotor.checks import require_known_format
-from torchrotor.errors import InputError
-from torchrotor.files import atomic_write
+from torchrotor.support.checks import require_known_format
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import atomic_write
 
 FORMAT_VERSION = 1
 

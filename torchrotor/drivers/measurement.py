@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor import defaults
-from torchrotor.checks import require_count, require_instance
 from torchrotor.drivers import observables as known
 from torchrotor.drivers.observables import Array, Observable
 from torchrotor.drivers.progress import progress_bar
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import ComputationError, InputError, UnreliableEstimate
 from torchrotor.sampling.statistics import Estimate, estimate, interval
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_instance
+from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
 
 GROUPS = 64  # of independent chains. Their scatter gives every error, whatever the autocorrelation.
 MAX_CORRELATED_SITES = 1024  # the matrix is kept for each group
@@ -151,7 +151,7 @@ def checked_observables(
 
 def _values(state: VariationalState, functions: Mapping[str, Observable], x: Tensor) -> dict[str, Tensor]:
     """⟨L_i²⟩ = -⟨ψ|Δ_i|ψ⟩ is taken as ⟨‖∇_i log ψ‖²⟩, which needs no Laplacian of a single rotor."""
-    _, gradient, energy = state.chunked.local_values(state.hamiltonian, x)
+    _, gradient, energy = state.served.local_values(state.hamiltonian, x)
     values = {name: function(x).double() for name, function in functions.items()}
     own = {"energy": energy.real.double(), "kinetic_energy": energy.real - values["potential_energy"]}
     return own | values | {"angular_momentum_squared": gradient.abs().square().sum(-1).double()}

@@ -2,12 +2,12 @@
 
 import torch
 
-from torchrotor import defaults
-from torchrotor.checks import require_count
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError
 from torchrotor.exact.state import FourierState
 from torchrotor.sampling.statistics import Estimate, estimate
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 
 @torch.no_grad()
@@ -28,7 +28,7 @@ def fidelity(
             f"The trained state has {state.hamiltonian.num_sites} rotors, and the exact one {exact.num_sites}."
         )
     batches = [samples.x for samples in state.fresh_samples(require_count("num_samples", num_samples, minimum=2))]
-    log_psi = torch.cat([state.chunked(x.flatten(0, 1)).view(x.shape[:2]) for x in batches]).double().cpu()
+    log_psi = torch.cat([state.served(x.flatten(0, 1)).view(x.shape[:2]) for x in batches]).double().cpu()
     x, log_psi = exact.ranks.share((torch.cat(batches).cpu(), log_psi))
     ratio = exact(torch.atan2(x[..., 1], x[..., 0]), level) * (log_psi.mean() - log_psi).exp()
     ratio /= ratio.abs().square().mean().sqrt()

@@ -8,13 +8,13 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from torchrotor import defaults
-from torchrotor.checks import require_folder_to_resume
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.progress import progress_bar
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError
-from torchrotor.interrupts import Interrupts, interruption
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_folder_to_resume
+from torchrotor.support.errors import InputError
+from torchrotor.support.interrupts import Interrupts, interruption
 
 
 class ResumableLoop:

@@ -4,20 +4,26 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchrotor import defaults
-from torchrotor.ansatz.chunked import Chunked, bytes_per_sample, default_chunk_size
-from torchrotor.ansatz.wrapper import as_ansatz, check_wavefunction
-from torchrotor.checks import require_count, require_instance
-from torchrotor.errors import ComputationError, UnreliableEstimate
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.ansatz.wrapper import as_ansatz
+from torchrotor.backends import choice
+from torchrotor.backends.chunks import bytes_per_sample, default_chunk_size
+from torchrotor.backends.seam import Case
+from torchrotor.backends.served import Served
+from torchrotor.backends.standalone import MetropolisSampler
+from torchrotor.drivers.vetting import check_wavefunction
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.sampling.metropolis import MetropolisSampler, Samples
+from torchrotor.sampling.sampler import Samples
 from torchrotor.sampling.statistics import Estimate, estimate
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_instance
+from torchrotor.support.errors import ComputationError, UnreliableEstimate
 
 
 class TrainingSummary(NamedTuple):
@@ -41,9 +47,13 @@ class VariationalState(nn.Module):
         seed: Fixes the chains' random stream.
         chunk_size: The most samples that the ansatz sees at once. The default keeps their derivatives within
             about 0.5 GB, or an eighth of a GPU. Results depend on it through rounding alone.
+        backend: "torch", "numba", or "auto" for the fastest that serves the ansatz on its device.
 
     `train` returns one of these, with `summary` filled in.
     """
+
+    asked_backend = "auto"  # also for a pickle of release 0.1.0
+    _chosen: tuple[object, Served] | None = None
 
     def __init__(
         self,
@@ -53,6 +63,7 @@ class VariationalState(nn.Module):
         seed: int = 0,
         *,
         chunk_size: int | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
@@ -63,7 +74,10 @@ class VariationalState(nn.Module):
         self.summary: TrainingSummary | None = None
         self._energy: tuple[Estimate, list[Tensor]] | None = None
         self.to(next(self.ansatz.parameters(), self.chains.x).device)
-        self.with_chunk_size(chunk_size)
+        self.with_chunk_size(chunk_size).with_backend(backend)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_chosen"}
 
     def with_chunk_size(self, chunk_size: int | None) -> Self:
         """Set `chunk_size`, and check the ansatz at that size."""
@@ -71,14 +85,45 @@ class VariationalState(nn.Module):
         generator, hamiltonian = torch.Generator().manual_seed(0), self.hamiltonian
         probe = hamiltonian.manifold.random(8, hamiltonian.num_sites, generator=generator).to(self.chains.x.device)
         if not probe.is_meta:
-            check_wavefunction(Chunked(self.ansatz, self.chunk_size or len(probe)), probe)
+            check_wavefunction(Served(self.ansatz, self.chunk_size), probe)
         self._sample_bytes = 0 if self.chunk_size else bytes_per_sample(self.ansatz, probe)
         return self
 
+    def with_backend(self, backend: str) -> Self:
+        """Ask for another back end. If it cannot serve, this raises an InputError and changes nothing."""
+        served = self._serve(self.ansatz, backend)
+        self.asked_backend = backend
+        self._chosen = self._circumstances(), served
+        return self
+
     @property
-    def chunked(self) -> Chunked:
-        """The ansatz, in bounded memory. Every driver evaluates it through this."""
-        return Chunked(self.ansatz, self.chunk_size or default_chunk_size(self._sample_bytes, self.chains.x.device))
+    def backend(self) -> str:
+        """The name of the back end that evaluates and samples the ansatz."""
+        return self.served.backend
+
+    @property
+    def served(self) -> Served:
+        """The ansatz with its back end's kernels, in bounded memory. Every driver evaluates it through this."""
+        if self._chosen is None or self._chosen[0] != self._circumstances():
+            self.with_backend(self.asked_backend)
+        assert self._chosen is not None
+        return self._chosen[1]
+
+    chunked = served  # its name in release 0.1.0
+
+    def serve(self, part: Ansatz) -> Served:
+        """The same for a part of the ansatz."""
+        return self._serve(part, self.asked_backend)
+
+    def _serve(self, ansatz: Ansatz, backend: str) -> Served:
+        device = self.chains.x.device
+        size = self.chunk_size or default_chunk_size(self._sample_bytes, device)
+        return choice.serve(ansatz, Case(device, self.hamiltonian.manifold), backend, size)
+
+    def _circumstances(self) -> object:
+        """The choice is made again only if one of these changes, as when Lightning moves the state to a GPU."""
+        modules = [(module, vars(module).get("fused")) for module in self.ansatz.modules()]
+        return self.asked_backend, self.chains.x.device, self.chunk_size, modules
 
     @torch.no_grad()
     def spread_over(self, ranks: Ranks) -> None:
@@ -93,27 +138,35 @@ class VariationalState(nn.Module):
     ) -> "VariationalState":
         """The same wavefunction with another random stream. Its chains start where these are, if they are warm."""
         hamiltonian, sampler = hamiltonian or self.hamiltonian, sampler or self.sampler
-        twin = VariationalState(hamiltonian, self.ansatz, sampler, seed, chunk_size=self.chunk_size)
+        twin = VariationalState(
+            hamiltonian, self.ansatz, sampler, seed, chunk_size=self.chunk_size, backend=self.asked_backend
+        )
         twin.chains.start_from(self.chains, same_rule=type(twin.sampler.rule) is type(self.sampler.rule))
         return twin
 
     def load_kernels(self) -> Tensor:
         """Run the sampler and the local energy once, on spare chains, so that they compile now. Returns two samples."""
         sampler = replace(self.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
-        spare = VariationalState(self.hamiltonian, self.ansatz, sampler, chunk_size=self.chunked.size)
+        spare = VariationalState(
+            self.hamiltonian, self.ansatz, sampler, chunk_size=self.served.size, backend=self.asked_backend
+        )
         x = spare.sample().x[0]
         spare.local_energy(x)
         return x
 
     def sample(self, *, adapt: bool = False) -> Samples:
         """The next batch from |ψ|². With `adapt` the step size follows the acceptance rate, as in training."""
-        return self.sampler.sample(self.chunked, self.chains, adapt=adapt)
+        return self.sampler.sample(self.served, self.chains, adapt=adapt)
 
     @torch.no_grad()
     def local_energy(self, x: Tensor) -> Tensor:
         """(Hψ)(x) / ψ(x) for configurations (..., sites, d + 1). Returns the leading shape."""
-        energy = self.chunked.local_energy(self.hamiltonian, x.reshape(-1, *x.shape[-2:]))
+        energy = self.served.local_energy(self.hamiltonian, x.reshape(-1, *x.shape[-2:]))
         return energy.reshape(x.shape[:-2])
+
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """∂ log ψ / ∂θ for configurations (batch, sites, d + 1), as `ansatz.jacobian` gives it, but by the back end."""
+        return self.served.jacobian(x, dtype)
 
     @property
     def energy(self) -> Estimate:
@@ -125,7 +178,7 @@ class VariationalState(nn.Module):
 
     def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
         """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
-        sampler, ansatz = replace(self.sampler, burn_in=0), self.chunked
+        sampler, ansatz = replace(self.sampler, burn_in=0), self.served
         sampler.warm_up(ansatz, self.chains)
         for _ in range(0, num_samples, math.prod(sampler.shape)):
             yield sampler.sample(ansatz, self.chains, adapt=False)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import torch
 
-from torchrotor.errors import InputError
 from torchrotor.exact.state import FourierState
-from torchrotor.files import atomic_write
-from torchrotor.memory import require_memory
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import atomic_write
+from torchrotor.support.memory import require_memory
 
 
 def check_cube_file(path: Path, max_freq: int | None, num_sites: int) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrotor.errors import ComputationError
 from torchrotor.exact.state import FourierState
+from torchrotor.support.errors import ComputationError
 
 
 @dataclass(frozen=True)

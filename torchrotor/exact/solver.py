@@ -9,20 +9,20 @@ from typing import Literal, get_args
 import torch
 import torch.distributed as dist
 
-from torchrotor import defaults
-from torchrotor.checks import require_count, require_instance, require_positive
-from torchrotor.errors import InputError
-from torchrotor.exact.adaptive import solve_adaptive
-from torchrotor.exact.dmrg import solve_dmrg
-from torchrotor.exact.finite_difference import STENCILS, solve_on_grid
-from torchrotor.exact.hypercube import solve_inverse_power, solve_sector
-from torchrotor.exact.loading import load_kernels
-from torchrotor.exact.monitor import Monitor
+from torchrotor.exact.control.monitor import Monitor
+from torchrotor.exact.control.stash import Folder, Stash, fingerprint
+from torchrotor.exact.methods.adaptive import solve_adaptive
+from torchrotor.exact.methods.dmrg import solve_dmrg
+from torchrotor.exact.methods.finite_difference import STENCILS, solve_on_grid
+from torchrotor.exact.methods.hypercube import solve_inverse_power, solve_sector
+from torchrotor.exact.methods.sphere import solve_on_sphere
+from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.solution import NotConverged, Request, Solution
-from torchrotor.exact.sphere import solve_on_sphere
-from torchrotor.exact.stash import Folder, Stash, fingerprint
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_instance, require_positive
+from torchrotor.support.errors import InputError
 
 Method = Literal["auto", "inverse_power", "finite_difference", "dmrg"]
 MAX_CHARGE = 1_000_000

@@ -10,11 +10,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchrotor import run_files
-from torchrotor.checks import require_known_format
-from torchrotor.errors import InputError
-from torchrotor.files import atomic_write
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.support import run_files
+from torchrotor.support.checks import require_known_format
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import atomic_write
 
 FORMAT_VERSION = 1
 _STATES_AT_ONCE = 2**20

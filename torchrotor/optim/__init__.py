@@ -1,6 +1,9 @@
-"""Stochastic reconfiguration as a torch optimiser, and its linear algebra."""
+"""Stochastic reconfiguration as a torch optimiser, and its linear algebra, in plain torch."""
 
 from torchrotor.optim.jacobians import OuterProducts
-from torchrotor.optim.sr import SR
+from torchrotor.optim.reconfiguration import Reconfiguration
+from torchrotor.support import moved
 
-__all__ = ["SR", "OuterProducts"]
+__all__ = ["OuterProducts", "Reconfiguration"]
+
+__getattr__ = moved.left_behind(__name__, "SR")

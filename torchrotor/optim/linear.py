@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrotor.errors import ComputationError
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.support.errors import ComputationError
 
 Space = Literal["auto", "parameters", "samples"]
 
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     """Minimise ‖Aδ - b‖² + λ‖δ - δ₀‖², for the centred Jacobian A. Each rank holds some rows of A and b."""
 
     jacobian: Any
-    """A tensor, or for `solve_fused` also OuterProducts. It is not centred yet."""
+    """A tensor, or OuterProducts for a Solver that takes them. It is not centred yet."""
     target: Tensor
     """b, which is centred."""
     prior: Tensor

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import torch
 import torch.distributed as dist
 
-from torchrotor.errors import InputError
 from torchrotor.parallel.environment import launched_by_mpi, launched_by_torchrun
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.support.errors import InputError
 
 
 def join_ranks() -> Ranks:

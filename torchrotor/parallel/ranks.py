@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchrotor.errors import ComputationError, InputError
+from torchrotor.support.errors import ComputationError, InputError
 
 Result = TypeVar("Result")
 

@@ -9,8 +9,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrotor.checks import require_count
-from torchrotor.errors import InputError
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 Values = NDArray[np.float64]
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torchrotor.checks import require_instance
-from torchrotor.errors import InputError
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.support.checks import require_instance
+from torchrotor.support.errors import InputError
 
 OfTime = Callable[[float], RotorHamiltonian]
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchrotor.checks import require_count
-from torchrotor.errors import InputError
 from torchrotor.problem.geometry import Geometry
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 
 class Graph:

@@ -7,12 +7,12 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from torchrotor.checks import require_count, require_instance, require_positive
-from torchrotor.errors import InputError
 from torchrotor.problem.disorder import Distribution
 from torchrotor.problem.graph import Graph, edge_ends
 from torchrotor.problem.manifold import Sphere
 from torchrotor.problem.potential import Function, Potential
+from torchrotor.support.checks import require_count, require_instance, require_positive
+from torchrotor.support.errors import InputError
 
 Weights = ArrayLike | Distribution
 

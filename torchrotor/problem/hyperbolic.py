@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrotor.checks import require_count
-from torchrotor.errors import InputError
 from torchrotor.problem.geometry import Geometry
 from torchrotor.problem.graph import Graph, distinct_edges
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 Points = NDArray[np.complex128]
 _MOST_CORNERS = 5_000_000  # of the polygons that one layer tries

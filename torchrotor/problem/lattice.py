@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrotor.checks import require_count
-from torchrotor.errors import InputError
 from torchrotor.problem.geometry import Geometry
 from torchrotor.problem.graph import Graph, distinct_edges
 from torchrotor.problem.hyperbolic import hyperbolic
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 __all__ = ["chain", "complete", "cubic", "honeycomb", "hyperbolic", "square", "triangular"]
 

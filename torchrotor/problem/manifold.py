@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrotor.checks import require_count, sphere_dimension
-from torchrotor.errors import InputError
+from torchrotor.support.checks import require_count, sphere_dimension
+from torchrotor.support.errors import InputError
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

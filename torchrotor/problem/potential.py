@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 Function = Callable[[Tensor], Tensor]
 

@@ -2,18 +2,21 @@
 
 from torchrotor.sampling.chains import Chains
 from torchrotor.sampling.gradient_rules import HamiltonianRule, LangevinRule
-from torchrotor.sampling.metropolis import MetropolisSampler, Rule, Samples
+from torchrotor.sampling.sampler import Rule, Sampler, Samples
 from torchrotor.sampling.single_rotor import SingleRotorRule
 from torchrotor.sampling.statistics import Estimate, estimate
+from torchrotor.support import moved
 
 __all__ = [
     "Chains",
     "Estimate",
     "HamiltonianRule",
     "LangevinRule",
-    "MetropolisSampler",
     "Rule",
+    "Sampler",
     "Samples",
     "SingleRotorRule",
     "estimate",
 ]
+
+__getattr__ = moved.left_behind(__name__, "MetropolisSampler")

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrotor.checks import require_count
-from torchrotor.errors import InputError
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.manifold import Sphere
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
 
 
 def require_enough_chains(num_chains: int, ranks: Ranks) -> None:

@@ -9,14 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.ansatz.network import trajectory
-from torchrotor.checks import require_count, require_fraction
-from torchrotor.devices import generator_for
 from torchrotor.problem.manifold import Sphere, dot
+from torchrotor.sampling.operations import replaceable
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_fraction
+from torchrotor.support.devices import generator_for
 
-_JITTER = 0.5  # each trajectory stretches its steps by up to this fraction, so that none returns to its start forever
+JITTER = 0.5  # each trajectory stretches its steps by up to this fraction, so that none returns to its start forever
+# The longest half kick ε ∇log ψ, about three deviations of one in equilibrium. Without the limit, a chain that finds
+# itself on a steep slope overshoots on every trajectory, and stays there.
+MAX_KICK = 1.5
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,7 @@ class HamiltonianRule:
         self, ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int
     ) -> tuple[Tensor, Tensor]:
         steps = self.num_steps or math.ceil(defaults.LEAPFROG_STEPS * x.shape[1] ** 0.25)
-        if network := ansatz.fused_network(x):
-            kept, accepted = trajectory.run(network, x, step_size, keep, seed, steps, _JITTER)
-        else:
-            kept, accepted = _trajectories(ansatz, x, step_size, keep, generator_for(x, seed), steps)
+        kept, accepted = trajectories(ansatz, x, step_size, keep, seed, steps)
         return kept, accepted.mean().expand_as(step_size)
 
     def balance(self, ansatz: Ansatz, x: Tensor) -> Tensor:
@@ -83,17 +83,20 @@ def turn(x: Tensor, momentum: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _limited(kick: Tensor) -> Tensor:
-    return kick * (dot(kick, kick) / trajectory.MAX_KICK**2).clamp_(min=1).rsqrt_()
+    return kick * (dot(kick, kick) / MAX_KICK**2).clamp_(min=1).rsqrt_()
 
 
-def _trajectories(
-    ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], generator: torch.Generator, steps: int
+@replaceable
+def trajectories(
+    ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int, steps: int
 ) -> tuple[Tensor, Tensor]:
-    sphere, kept, accepted = Sphere.holding(x), [], x.new_zeros(len(x))
+    """The kept configurations, as for `Rule.run`, and the fraction of the trajectories that each chain accepted."""
+    sphere, generator = Sphere.holding(x), generator_for(x, seed)
+    kept, accepted = [], x.new_zeros(len(x))
     log_psi, gradient = (part.real for part in ansatz.value_and_gradient(x))
     for wanted in keep:
         stretch, chance = torch.rand(2, len(x), generator=generator, dtype=x.dtype, device=x.device)
-        step = (1 + _JITTER * (2 * stretch - 1))[:, None, None] * step_size[:, None]
+        step = (1 + JITTER * (2 * stretch - 1))[:, None, None] * step_size[:, None]
         momentum = sphere.project(x, torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device))
         trial, value, force, before = x, log_psi, gradient, momentum.square().sum((1, 2))
         kick = _limited(step * force)

@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.ansatz.kernels import sweep as fused
-from torchrotor.checks import require_fraction
-from torchrotor.devices import generator_for
 from torchrotor.problem.manifold import Sphere
+from torchrotor.sampling.operations import replaceable
 from torchrotor.sampling.walkers import ForwardWalker, IncrementalWalker, Walker
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_fraction
+from torchrotor.support.devices import generator_for
 
 
 @dataclass(frozen=True)
@@ -31,19 +31,21 @@ class SingleRotorRule:
     def run(
         self, ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int
     ) -> tuple[Tensor, Tensor]:
-        form = ansatz.boltzmann_form()
-        if form is not None and form.runs_fused(x):
-            return fused.sweep(form, x, step_size, keep, seed)
+        return sweeps(ansatz, x, step_size, keep, seed)
 
-        sphere, (chains, sites) = Sphere.holding(x), x.shape[:2]
-        walker: Walker = IncrementalWalker(form, x) if form else ForwardWalker(ansatz)
-        generator = generator_for(x, seed)
-        turn, chance = torch.rand(2, len(keep), sites, chains, generator=generator, dtype=x.dtype, device=x.device)
-        angle = (2 * turn.mT - 1) * step_size
-        cos, sin, threshold = angle.cos(), angle.sin(), chance.log()
-        x, kept, accepted = x.clone(), [], x.new_zeros(sites)
-        for t, wanted in enumerate(keep):
-            accepted += walker.sweep(x, sphere.move(x, cos[t], sin[t], generator), threshold[t]).sum(1)
-            if wanted:
-                kept.append(x.clone())
-        return torch.stack(kept), accepted / (len(keep) * chains)
+
+@replaceable
+def sweeps(ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int) -> tuple[Tensor, Tensor]:
+    """The arguments and results are those of `Rule.run`."""
+    sphere, (chains, sites), form = Sphere.holding(x), x.shape[:2], ansatz.boltzmann_form()
+    walker: Walker = IncrementalWalker(form, x) if form else ForwardWalker(ansatz)
+    generator = generator_for(x, seed)
+    turn, chance = torch.rand(2, len(keep), sites, chains, generator=generator, dtype=x.dtype, device=x.device)
+    angle = (2 * turn.mT - 1) * step_size
+    cos, sin, threshold = angle.cos(), angle.sin(), chance.log()
+    x, kept, accepted = x.clone(), [], x.new_zeros(sites)
+    for t, wanted in enumerate(keep):
+        accepted += walker.sweep(x, sphere.move(x, cos[t], sin[t], generator), threshold[t]).sum(1)
+        if wanted:
+            kept.append(x.clone())
+    return torch.stack(kept), accepted / (len(keep) * chains)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 # From this many chains on, the scatter of their means gives the error to 13% or better. It assumes nothing
 # about the autocorrelation, so it also holds the faint, long tails that a truncated sum misses.

@@ -1,24 +1,21 @@
 """The deep ansatz as a module."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues, values_from
-from torchrotor.ansatz.kernels.layout import jacobian_rows
 from torchrotor.ansatz.network import stencil
-from torchrotor.ansatz.network.evaluate import Evaluation, evaluate
 from torchrotor.ansatz.network.passes import Layer, Pass
-from torchrotor.ansatz.network.plan import Network, make_plan, padded
 from torchrotor.ansatz.network.sharing import find_sharing
-from torchrotor.checks import require_count, require_instance
-from torchrotor.errors import InputError
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.manifold import Sphere
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_instance
+from torchrotor.support.errors import InputError
 
 MAX_SITES = 4096  # the Jastrow matrix is dense
 
@@ -33,10 +30,10 @@ class RotorNet(Ansatz):
 
     Args:
         hamiltonian: The problem. Its couplings weight the messages, and decide which sites share weights.
-        channels: The vectors at each site. The kernels work in multiples of 8.
+        channels: The vectors at each site. A multiple of 8 is fastest.
         layers: The depth. With 1, there is no gate.
         seed: Fixes the initial parameters. With None they come from torch's global generator.
-        fused: Whether to use the compiled kernels on the CPU, which work in float32.
+        fused: False keeps it in plain torch and float64, whatever back end a state could use.
     """
 
     shells: Tensor
@@ -66,7 +63,6 @@ class RotorNet(Ansatz):
         self.channels, self.layers = require_count("channels", channels), require_count("layers", layers)
         strengths = stencil.bond_strengths(hamiltonian)
         shells, self.sharing = stencil.shells(strengths), find_sharing(hamiltonian)
-        self.plan = make_plan(shells, self.sharing, layers, channels)
         constants = {
             "shells": np.array([shell.toarray() for shell in shells]),
             "strengths": strengths.toarray()
@@ -94,8 +90,12 @@ class RotorNet(Ansatz):
         self.pair_weight = normal(0, len(self.sharing.pairs.members))
         self.mode_weight = normal(0, len(stencil.DIFFUSION_TIMES))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("plan", None)  # release 0.1.0 pickled the kernels' tables with it
+        super().__setstate__(state)
+
     def forward(self, x: Tensor) -> Tensor:
-        x = self._conform(x)
+        x = conformed(self, x)
         return Pass(self._layers(), x).value + 0.5 * (x * (self.couplings() @ x)).sum((1, 2))
 
     def couplings(self) -> Tensor:
@@ -119,31 +119,8 @@ class RotorNet(Ansatz):
 
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        x = self._conform(x)
-        if network := self.fused_network(x):
-            rows = jacobian_rows(len(self.plan.slots) + len(self.mode_weight), len(x), torch.float32)
-            evaluate(network, x, jacobian=rows)
-            columns = rows.T[: len(x)]
-            columns[:, len(self.plan.slots) :] = self._by_mode(x)
-        else:
-            columns = torch.cat([*self._by_local_weight(x), self._by_mode(x)], dim=1)
-        parameters = list(self.parameters())
-        if not all(parameter.requires_grad for parameter in parameters):
-            blocks = columns.split([parameter.numel() for parameter in parameters], dim=1)
-            kept = [block[:, : None if p.requires_grad else 0] for block, p in zip(blocks, parameters, strict=True)]
-            columns = torch.cat(kept, dim=1)
-        return columns.to(dtype)
-
-    @torch.no_grad()
-    def fused_network(self, x: Tensor) -> Network | None:
-        if not (self.fused and x.is_cpu and self.entry.is_cpu):
-            return None
-        self._conform(x)  # the kernels check no bounds
-        weights = np.zeros(self.layers * self.plan.layer_size + len(self.pair_weight), dtype=np.float32)
-        weights[self.plan.slots] = torch.cat([value.flatten() for value in self.parameters()][:-1]).numpy()
-        couplings = np.zeros((self.num_sites, padded(self.num_sites)), dtype=np.float32)
-        couplings[:, : self.num_sites] = self.couplings().numpy()
-        return Network(self.plan, weights, couplings.ravel())
+        x = conformed(self, x)
+        return trainable_columns(self, torch.cat([*self._by_local_weight(x), by_mode(self, x)], dim=1)).to(dtype)
 
     @torch.no_grad()
     def start_from(self, other: nn.Module) -> Self:
@@ -180,15 +157,14 @@ class RotorNet(Ansatz):
         parts = zip([self.entry, *self.mix], [*self.gate, None], biases, strict=True)
         return [Layer(self.shells, *part) for part in parts]
 
-    def _evaluate(self, x: Tensor, h: Tensor | None) -> Evaluation:
-        x = self._conform(x)
-        if network := self.fused_network(x):
-            return evaluate(network, x, h)
+    def _evaluate(self, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """log ψ, its gradient, and with h its Laplacian."""
+        x = conformed(self, x)
         sphere, layers, pull = Sphere.holding(x), Pass(self._layers(), x), self.couplings() @ x
         slope, laplacian = layers.backward() + pull, x.new_zeros(len(x))
         if h is not None:
             laplacian = sphere.laplace_beltrami(layers.curvature(h), (slope * x).sum(-1) @ h.to(x.dtype))
-        return Evaluation(layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian)
+        return layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian
 
     def _by_local_weight(self, x: Tensor) -> list[Tensor]:
         layers = Pass(self._layers(), x)
@@ -199,14 +175,27 @@ class RotorNet(Ansatz):
         by_pair = x.new_zeros(len(self.pair_weight), len(x)).index_add_(0, self.pair_classes, (first * second).sum(1))
         return [block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class, by_pair.T)]
 
-    def _by_mode(self, x: Tensor) -> Tensor:
-        amplitudes = x.permute(2, 0, 1).flatten(0, 1) @ self.modes
-        return 0.5 * (amplitudes.square_().view(x.shape[2], *x.shape[:2]).sum(0) - 1) @ self.decays
 
-    def _conform(self, x: Tensor) -> Tensor:
-        if x.ndim != 3 or x.shape[1] != self.num_sites:
-            raise InputError(
-                f"This network takes (batch, {self.num_sites}, d + 1). It was given {tuple(x.shape)}. Build it for the "
-                "Hamiltonian at hand, and use start_from to bring trained weights over."
-            )
-        return x.to(self.entry.dtype)
+def conformed(net: RotorNet, x: Tensor) -> Tensor:
+    """x in the parameters' precision, after a check of its shape."""
+    if x.ndim != 3 or x.shape[1] != net.num_sites:
+        raise InputError(
+            f"This network takes (batch, {net.num_sites}, d + 1). It was given {tuple(x.shape)}. Build it for the "
+            "Hamiltonian at hand, and use start_from to bring trained weights over."
+        )
+    return x.to(net.entry.dtype)
+
+
+def by_mode(net: RotorNet, x: Tensor) -> Tensor:
+    """∂ log ψ / ∂`mode_weight`, which are the last columns of the Jacobian."""
+    amplitudes = x.permute(2, 0, 1).flatten(0, 1) @ net.modes
+    return 0.5 * (amplitudes.square_().view(x.shape[2], *x.shape[:2]).sum(0) - 1) @ net.decays
+
+
+def trainable_columns(net: RotorNet, jacobian: Tensor) -> Tensor:
+    """From the Jacobian by all parameters to that by the trainable ones."""
+    parameters = list(net.parameters())
+    if all(parameter.requires_grad for parameter in parameters):
+        return jacobian
+    blocks = zip(jacobian.split([parameter.numel() for parameter in parameters], dim=1), parameters, strict=True)
+    return torch.cat([jacobian[:, :0], *(block for block, parameter in blocks if parameter.requires_grad)], dim=1)

@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from torchrotor import run_files
 from torchrotor.app import runs, schema
 from torchrotor.app.states import build_state, load_on_device, on_device
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.diffusion.run import dmc, resolved_walk
+from torchrotor.support import run_files
 
 
 def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, *, progress: bool) -> None:
     """Walk with the guide of the run `source`, into a new folder. Without a folder, go on with the walk in `source`."""
     if folder is None:
-        state = on_device(build_state(config), config)
+        state = on_device(build_state(config, "torch"), config)
         checkpoint.load_weights(state, checkpoint.read_checkpoint(source / run_files.WALK))
     else:
         state = load_on_device(source, config)
@@ -22,7 +22,7 @@ def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, 
     runs.write_config(out, config.model_copy(update={"dmc": options}))
 
     found = dmc(state, **options.model_dump(), out=out, resume=folder is None, progress=progress)
-    result = {"energy": found.energy, "energy_error": found.error}
+    result = {"energy": found.energy, "energy_error": found.error, "backend": state.backend}
     result |= {key: value for key, value in vars(found).items() if key != "estimates"}
     steps = {
         "energies": [step.mean for step in found.estimates],

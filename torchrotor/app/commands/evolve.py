@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchrotor import defaults, run_files
 from torchrotor.app import runs, schema
 from torchrotor.app.config import changed
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import blame, build_hamiltonian, weights
 from torchrotor.app.user_code import load_observables
-from torchrotor.errors import InputError
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.problem.drive import Drive, require_same_model
-from torchrotor.trajectory import EvolutionStopped, Trajectory
+from torchrotor.problem.trajectory import EvolutionStopped, Trajectory
+from torchrotor.support import defaults, run_files
+from torchrotor.support.errors import InputError
 
 OnPoint = Callable[[dict[str, Any]], None]
 Method = Callable[[Path, OnPoint], Trajectory]
@@ -45,7 +45,14 @@ def run_evolve(
     method = prepare(_Job(config, options, initial, drive, observables, isinstance(folder, Path), progress))
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
+    trajectory = _logged_run(method, out)
+    _report(trajectory, options, out)
+    if trajectory.failure is not None:
+        raise EvolutionStopped(trajectory)
 
+
+def _logged_run(method: Method, out: Path) -> Trajectory:
+    """As far as it gets, with each point in TensorBoard as soon as it is known."""
     from torch.utils.tensorboard import SummaryWriter
 
     shutil.rmtree(out / run_files.TENSORBOARD, ignore_errors=True)  # every point is logged again
@@ -65,7 +72,10 @@ def run_evolve(
             trajectory = stopped.trajectory
         for point in trajectory.points[len(logged) :]:
             log(point)
+    return trajectory
 
+
+def _report(trajectory: Trajectory, options: schema.Evolve, out: Path) -> None:
     names = [name for point in trajectory.points[:1] for name in point if name != "time"]
     result = {"times": trajectory.times, **{name: trajectory[name] for name in names}, **trajectory.details}
     result |= {key: getattr(trajectory, key) for key in ("failure", "seconds", "compile_seconds")}
@@ -78,8 +88,6 @@ def run_evolve(
     if "projection_error" in names:
         print(f"projection error {trajectory['projection_error'][-1]:.3g} at the last point")
     print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
-    if trajectory.failure is not None:
-        raise EvolutionStopped(trajectory)
 
 
 def _default_ansatz(num_sites: int) -> dict[str, Any]:
@@ -111,7 +119,7 @@ def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonia
 
 
 def _exact(job: _Job) -> Method:
-    from torchrotor.exact.evolution import evolve_exact, require_evolvable
+    from torchrotor.exact.methods.evolution import evolve_exact, require_evolvable
 
     config, options, initial, drive, observables, resume, progress = job
     if observables or options.start_from:

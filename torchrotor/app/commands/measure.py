@@ -10,10 +10,10 @@ import numpy as np
 from torchrotor.app import runs, schema
 from torchrotor.app.states import load_on_device
 from torchrotor.app.user_code import load_observables
+from torchrotor.backends.choice import warm_up
 from torchrotor.drivers.measurement import measure
 from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
-from torchrotor.simd.compiling import warm_up
 
 
 def run_measure(
@@ -32,7 +32,8 @@ def measured(
     state: VariationalState, options: schema.Measure, functions: Mapping[str, Observable], *, progress: bool
 ) -> tuple[dict[str, Any], str]:
     """The keys of result.json, and a table of them."""
-    result: dict[str, Any] = {"compile_seconds": warm_up(state.load_kernels, progress)}
+    result: dict[str, Any] = {"compile_seconds": warm_up(state.load_kernels, state.asked_backend, progress)}
+    result["backend"] = state.backend
     started = time.perf_counter()
     found = measure(state, functions, **options.model_dump(), progress=progress)
     for name, (mean, error) in found.items():

@@ -6,13 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from torchrotor import run_files
 from torchrotor.app import runs, schema
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import load_state
 from torchrotor.drivers.overlap import fidelity
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError
 from torchrotor.exact import NotConverged, Solution, solve
 from torchrotor.exact.matrix_market import check_cube_file, write_cube_file
 from torchrotor.exact.solver import default_tol
@@ -20,6 +18,8 @@ from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.sampling import Estimate
+from torchrotor.support import run_files
+from torchrotor.support.errors import InputError
 
 
 def run_solve(

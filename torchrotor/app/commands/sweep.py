@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrotor import run_files
 from torchrotor.app import runs, schema
 from torchrotor.app.commands.crossing import crossing
 from torchrotor.app.commands.measure import measured
@@ -21,13 +20,14 @@ from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError, UnreliableEstimate
-from torchrotor.files import write_table
 from torchrotor.sampling.statistics import interval
+from torchrotor.support import run_files
+from torchrotor.support.errors import InputError, UnreliableEstimate
+from torchrotor.support.files import write_table
 
 _MEASURED = "measure"  # a point's subfolder
 _ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement follows at once
-_NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds")
+_NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds", "backend")
 
 
 class Point(NamedTuple):

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 
-from torchrotor import run_files
 from torchrotor.ansatz import Ansatz, Product, RotorRBM
 from torchrotor.app import runs, schema, user_code
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
+from torchrotor.backends.choice import serve
+from torchrotor.backends.seam import Case
+from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.callbacks import SaveSamples
@@ -21,7 +23,7 @@ from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
-from torchrotor.sampling import MetropolisSampler
+from torchrotor.support import run_files
 
 
 def run_training(read: Callable[[], schema.Config], folder: runs.NewFolder | Path, *, progress: bool) -> None:
@@ -38,13 +40,42 @@ def train_into(
     config: schema.Config, folder: runs.NewFolder | Path, ranks: Ranks = ALONE, *, progress: bool
 ) -> tuple[VariationalState, Path]:
     """Train into a new folder, or go on in an existing one, and write the result."""
-    options, resume = config.trainer, isinstance(folder, Path)
-    hamiltonian = build_hamiltonian(config.hamiltonian)
+    options, hamiltonian = config.trainer, build_hamiltonian(config.hamiltonian)
     optimizer = SRSettings(**config.optimizer.model_dump(), fused=options.fused)
     with blame("trainer.device"):
         device = rank_device(options.device, ranks)
-    if isinstance(folder, runs.NewFolder) and folder.out is None and options.out:
-        folder = replace(folder, out=Path(options.out))
+    ansatz, sampler = _checked_ansatz(config, hamiltonian, optimizer, device, ranks)
+    # A run that was killed before its first checkpoint starts over.
+    resume = isinstance(folder, Path) and ranks.from_root((folder / run_files.CHECKPOINT).exists)
+    if (source := options.start_from) is not None and not resume:
+        with blame("trainer.start_from"):  # rank 0's weights go to all
+            ranks.from_root(lambda: bool(ansatz.start_from(load_state(source, backend="torch").ansatz)))
+    out = ranks.from_root(lambda: _prepare(folder, _filled_in(config, hamiltonian, ansatz, sampler, optimizer), resume))
+    state = train(
+        hamiltonian,
+        ansatz,
+        sampler=sampler,
+        optimizer=optimizer,
+        device=device,
+        backend=options.asked_backend,
+        distributed=ranks.size > 1,
+        out=out,
+        resume=resume,
+        callbacks=[SaveSamples(out / run_files.SAMPLES, options.checkpoint_every)] if options.save_samples else [],
+        progress=progress,
+        **options.model_dump(exclude={"device", "backend", "fused", "start_from", "save_samples"}),
+    )
+    if ranks.rank == 0:
+        where = {"num_ranks": ranks.size, "sr_backend": optimizer.build(state)[0].backend(ranks)}
+        runs.write_result(out, "train", _result(state, options.reference_energy) | where)
+    return state, out
+
+
+def _checked_ansatz(
+    config: schema.Config, hamiltonian: RotorHamiltonian, optimizer: SRSettings, device: torch.device, ranks: Ranks
+) -> tuple[Ansatz, MetropolisSampler]:
+    """The ansatz and its sampler, if a step fits in memory and the back end can serve it."""
+    options = config.trainer
     # An RBM can be too large to build, so it is sized on the meta device, where a user's class may not run.
     outlined = isinstance(config.ansatz, schema.RBM | schema.Product) and not user_code.ansatz_is_named()
     with blame("ansatz"), torch.device("meta" if outlined else "cpu"):
@@ -53,38 +84,24 @@ def train_into(
     require_step_memory(hamiltonian, ansatz, sampler, optimizer, device, ranks)
     if outlined:
         ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
-    if isinstance(folder, Path) and not ranks.from_root((folder / run_files.CHECKPOINT).exists):
-        resume = False  # it was killed before its first checkpoint, so it starts over
-    if (source := options.start_from) is not None and not resume:
-        with blame("trainer.start_from"):  # rank 0's weights go to all
-            ranks.from_root(lambda: bool(ansatz.start_from(load_state(source).ansatz)))
+    with blame("trainer.backend"):
+        serve(ansatz, Case(device, hamiltonian.manifold), options.asked_backend)
+    return ansatz, sampler
 
-    def prepare() -> Path:
-        if resume and isinstance(folder, Path):
-            checkpoint.read_checkpoint(folder / run_files.CHECKPOINT)  # refuse a damaged one before anything changes
-        elif isinstance(folder, Path):
-            runs.restart(folder)
-        out = folder if isinstance(folder, Path) else folder.claim()
-        runs.write_config(out, _filled_in(config, hamiltonian, ansatz, sampler, optimizer))
-        return out
 
-    out = ranks.from_root(prepare)
-    state = train(
-        hamiltonian,
-        ansatz,
-        sampler=sampler,
-        optimizer=optimizer,
-        device=device,
-        distributed=ranks.size > 1,
-        out=out,
-        resume=resume,
-        callbacks=[SaveSamples(out / run_files.SAMPLES, options.checkpoint_every)] if options.save_samples else [],
-        progress=progress,
-        **options.model_dump(exclude={"device", "fused", "start_from", "save_samples"}),
-    )
-    if ranks.rank == 0:
-        runs.write_result(out, "train", _result(state, options.reference_energy) | {"num_ranks": ranks.size})
-    return state, out
+def _prepare(folder: runs.NewFolder | Path, config: schema.Config, resume: bool) -> Path:
+    """The run folder, with its config."""
+    if isinstance(folder, runs.NewFolder):
+        named = folder.out is None and config.trainer.out
+        out = (replace(folder, out=Path(named)) if named else folder).claim()
+    elif resume:
+        out = folder
+        checkpoint.read_checkpoint(out / run_files.CHECKPOINT)  # refuse a damaged one before anything changes
+    else:
+        out = folder
+        runs.restart(out)
+    runs.write_config(out, config)
+    return out
 
 
 def _filled_in(
@@ -114,7 +131,7 @@ def _result(state: VariationalState, reference: float | None) -> dict[str, Any]:
     assert state.summary is not None
     result = runs.energy_keys(state.energy) | state.summary._asdict()
     result["num_parameters"] = sum(parameter.numel() for parameter in state.ansatz.parameters())
-    result["device"] = str(state.chains.x.device)
+    result |= {"device": str(state.chains.x.device), "backend": state.backend, "backend_note": state.served.declined}
     if reference is not None:
         result |= {"reference_energy": reference, "relative_error": abs(state.energy.mean / reference - 1)}
     return result
@@ -128,4 +145,5 @@ def _print_summary(state: VariationalState, reference: float | None, out: Path) 
         relative, bar = abs(energy.mean / reference - 1), energy.error / abs(reference)
         print(f"reference  {reference} (relative error {relative:.1e} ± {bar:.1e})")
     print(f"trained    {summary.steps} steps in {summary.seconds:.1f} s, stopped by {summary.stopped_by}")
+    print(f"back end   {state.backend}" + (f" (not {state.served.declined})" if state.served.declined else ""))
     print(f"saved in   {out}", flush=True)

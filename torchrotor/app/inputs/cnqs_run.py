@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from torchrotor.app.messages import explain
 from torchrotor.app.schema import Count, Natural, Number, Positive, Strict
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 
 class _RBM(Strict):

@@ -11,8 +11,8 @@ import numpy as np
 
 from torchrotor.app.inputs.limits import MAX_EDGES, MAX_ROTORS
 from torchrotor.app.inputs.reading import read_text
-from torchrotor.errors import InputError
 from torchrotor.problem.graph import check_edges
+from torchrotor.support.errors import InputError
 
 _DELIMITERS = (";", "\t", "|", ",", " ")  # of two that fit, the first is right: the second may be a decimal comma
 _END = re.compile(r"[ijkuvab]|source|target|src|dst|from|to|(site|node|vertex|rotor)([12ijkab])")

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from torchrotor.app.inputs import limits
-from torchrotor.errors import InputError
+from torchrotor.support.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with

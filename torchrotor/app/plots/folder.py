@@ -9,13 +9,13 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchrotor import run_files
 from torchrotor.app import runs
 from torchrotor.app.config import load_config
 from torchrotor.app.plots import figures
 from torchrotor.app.plots.style import SETTINGS
-from torchrotor.errors import InputError
-from torchrotor.files import atomic_write
+from torchrotor.support import run_files
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import atomic_write
 
 FORMATS = ("png", "pdf")
 

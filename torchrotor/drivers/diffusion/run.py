@@ -8,17 +8,17 @@ from pathlib import Path
 
 import torch
 
-from torchrotor import defaults, run_files
-from torchrotor.checks import require_count, require_instance, require_positive
+from torchrotor.backends.choice import warm_up
 from torchrotor.drivers.diffusion.extrapolation import FEWEST_BLOCKS, DMCResult, extrapolate
 from torchrotor.drivers.diffusion.walk import STEP_FACTORS, Walk
 from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import InputError, UnreliableEstimate
-from torchrotor.memory import require_memory
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.statistics import interval
-from torchrotor.simd.compiling import warm_up
+from torchrotor.support import defaults, run_files
+from torchrotor.support.checks import require_count, require_instance, require_positive
+from torchrotor.support.errors import InputError, UnreliableEstimate
+from torchrotor.support.memory import require_memory
 
 _CHECK_EVERY = 25  # blocks between estimates, for the progress bar and the target
 
@@ -63,7 +63,8 @@ def dmc(
     seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
     guide = state.with_own_chains(seed)
-    compile_seconds, started = warm_up(lambda: Walk.load_kernels(guide), progress), time.perf_counter()
+    compile_seconds = warm_up(lambda: Walk.load_kernels(guide), guide.asked_backend, progress)
+    started = time.perf_counter()
 
     loop = ResumableLoop(
         guide, "dmc", out, run_files.WALK, resume, {"time_step": time_step, "num_walkers": num_walkers}
@@ -91,7 +92,7 @@ def dmc(
                     break
                 if target and so_far.statistical_error <= target / 3 and len(record) >= defaults.DMC_BLOCKS:
                     break  # what is left does not shrink with time
-    found = replace(result(), num_walkers=walk.x.shape[1:3].numel(), compile_seconds=compile_seconds)
+    found = replace(result(), num_walkers=walk.walkers.x.shape[1:3].numel(), compile_seconds=compile_seconds)
     if found.warning:
         warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
     elif target and found.error > target >= 3 * found.statistical_error:

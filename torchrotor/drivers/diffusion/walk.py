@@ -6,13 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrotor.devices import generator_for
-from torchrotor.drivers.diffusion import kernels
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import ComputationError
-from torchrotor.problem.manifold import Sphere
-from torchrotor.sampling.gradient_rules import turn
-from torchrotor.simd.compiling import Array
+from torchrotor.sampling.diffusion import Walkers, move_walkers
+from torchrotor.support.devices import generator_for
+from torchrotor.support.errors import ComputationError
 
 STEP_FACTORS = (1, 2, 4)  # of the time steps. A block is one step of the longest.
 POPULATIONS = 4  # independent ones at each time step
@@ -28,11 +25,10 @@ class Walk:
     """
 
     def __init__(self, state: VariationalState, time_step: float, x: Tensor) -> None:
-        self.state, self.guide, self.x = state, state.chunked, x.contiguous()
+        self.state, self.guide = state, state.served
         self.time_steps = time_step * x.new_tensor(STEP_FACTORS)
         self.step_sizes = (self.time_steps[:, None] * state.hamiltonian.h).sqrt()
-        self.fused = state.ansatz.runs_fused(state.chains.x)
-        self.log_psi, self.gradient, self.energy = self._evaluate(x)
+        self.walkers = Walkers.at(self.guide, state.hamiltonian, x.contiguous())
         self.travel = x.new_zeros(2, len(x))
         """The squared displacement that was accepted and that was proposed, at each time step."""
 
@@ -59,66 +55,41 @@ class Walk:
 
         Returns each population's mean local energy and the logarithm of its mean weight, (2, steps, populations).
         """
-        generator = generator_for(self.x, self.state.chains.next_seed())
-        durations, log_weight = (self.time_steps * self.mobility)[:, None, None], torch.zeros_like(self.energy)
+        energy, generator = self.walkers.energy, generator_for(self.walkers.x, self.state.chains.next_seed())
+        durations, log_weight = (self.time_steps * self.mobility)[:, None, None], torch.zeros_like(energy)
         for tick in range(1, STEP_FACTORS[-1] + 1):
             due = sum(tick % factor == 0 for factor in STEP_FACTORS)
-            log_weight[:due] -= durations[:due] / 2 * (self.energy[:due].clone() + self._move(due, generator))
+            before = energy[:due].clone()
+            self._move(due, generator)
+            log_weight[:due] -= durations[:due] / 2 * (before + energy[:due])
         weight = log_weight.softmax(-1)
-        record = torch.stack([(weight * self.energy).sum(-1), log_weight.logsumexp(-1) - math.log(weight.shape[-1])])
+        record = torch.stack([(weight * energy).sum(-1), log_weight.logsumexp(-1) - math.log(weight.shape[-1])])
         if not record.isfinite().all():
             raise ComputationError("The local energy is NaN or infinite at some walkers. The guide must be smooth.")
         self._comb(weight, generator)
         return record
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name).cpu() for name in ("x", "log_psi", "gradient", "energy", "travel")}
+        return {name: values.cpu() for name, values in self._tensors().items()}
 
     @classmethod
     def restored(cls, state: VariationalState, time_step: float, saved: dict[str, Any]) -> "Walk":
         walk = cls(state, time_step, saved["x"].to(state.chains.x.device))
-        for name in walk.state_dict():
-            getattr(walk, name).copy_(saved[name])
+        for name, values in walk._tensors().items():
+            values.copy_(saved[name])
         return walk
 
-    def _evaluate(self, x: Tensor) -> list[Tensor]:
-        values = self.guide.local_values(self.state.hamiltonian, x.flatten(0, 2))
-        return [value.to(x.dtype).contiguous().unflatten(0, x.shape[:3]) for value in values]
+    def _tensors(self) -> dict[str, Tensor]:
+        return self.walkers._asdict() | {"travel": self.travel}
 
-    def _move(self, due: int, generator: torch.Generator) -> Tensor:
-        """Move the walkers of the shortest `due` time steps. Returns their local energies."""
-        shape, device = self.x[:due].shape, self.x.device
-        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device=device)  # 4 times as fast
-        bar = torch.rand(shape[:3], generator=generator, dtype=self.x.dtype, device=device)
-        chance, before = (self._step_fused if self.fused else self._step)(noise, bar)
-        self.travel[:, :due] += torch.stack([chance * before, before]).sum((2, 3))
-        return self.energy[:due]
-
-    def _step(self, noise: Tensor, bar: Tensor) -> tuple[Tensor, Tensor]:
-        """Take the moves whose chance is above `bar`. Returns those chances, and the squared momenta as drawn."""
-        due = len(noise)
-        x, step = self.x[:due], self.step_sizes[:due, None, None, :, None]
-        momentum = Sphere.holding(x).project(x, noise.to(x.dtype))
-        before = _squared_norm(momentum)
-        trial, momentum = turn(x, momentum.addcmul_(step, self.gradient[:due]), step)
-        log_psi, gradient, energy = self._evaluate(trial)
-        gain = 2 * (log_psi - self.log_psi[:due]) + (before - _squared_norm(momentum.addcmul_(step, gradient))) / 2
-        chance = gain.clamp(max=0).exp()
-        taken = chance > bar
-        for old, new in ((self.x, trial), (self.gradient, gradient), (self.log_psi, log_psi), (self.energy, energy)):
-            torch.where(taken.view(*taken.shape, *[1] * (old.ndim - 3)), new, old[:due], out=old[:due])
-        return chance, before
-
-    def _step_fused(self, noise: Tensor, bar: Tensor) -> tuple[Tensor, Tensor]:
-        (trial, momentum), (chance, before) = self.x.new_empty(2, *noise.shape), self.x.new_empty(2, *bar.shape)
-        shared = bar.numel(), bar[0].numel(), (0,) * noise.shape[-1], self.step_sizes.numpy()
-        kernels.propose(*shared, *_by_walker(self.x, self.gradient, noise, trial, momentum, before))
-        old, new = (
-            _by_walker(self.x, self.log_psi, self.gradient, self.energy),
-            _by_walker(trial, *self._evaluate(trial)),
-        )
-        kernels.settle(*shared, old, new, _by_walker(momentum, before, bar), *_by_walker(chance))
-        return chance, before
+    def _move(self, due: int, generator: torch.Generator) -> None:
+        """Move the walkers of the shortest `due` time steps, in place."""
+        moving = Walkers(*(values[:due] for values in self.walkers))
+        x = moving.x
+        noise = torch.randn(x.shape, generator=generator, dtype=torch.float32, device=x.device)  # 4 times as fast
+        bar = torch.rand(x.shape[:3], generator=generator, dtype=x.dtype, device=x.device)
+        chance, proposed = move_walkers(self.guide, self.state.hamiltonian, moving, self.step_sizes[:due], noise, bar)
+        self.travel[:, :due] += torch.stack([chance * proposed, proposed]).sum((2, 3))
 
     def _comb(self, weight: Tensor, generator: torch.Generator) -> None:
         """Systematic resampling: each walker is copied its weight's worth of times, rounded up or down."""
@@ -127,16 +98,6 @@ class Walk:
         teeth = (torch.arange(size, device=weight.device) + shift) / size
         chosen = torch.searchsorted(weight.cumsum(-1), teeth).clamp_(max=size - 1)
         chosen = (chosen + size * torch.arange(shift.numel(), device=weight.device).view_as(shift)).flatten()
-        self.x, self.gradient, self.log_psi, self.energy = (
-            values.flatten(0, 2).index_select(0, chosen).view_as(values)
-            for values in (self.x, self.gradient, self.log_psi, self.energy)
+        self.walkers = Walkers(
+            *(values.flatten(0, 2).index_select(0, chosen).view_as(values) for values in self.walkers)
         )
-
-
-def _by_walker(*values: Tensor) -> tuple[Array, ...]:
-    """Views, with one axis for all walkers."""
-    return tuple(value.view(-1, *value.shape[3:]).numpy() for value in values)
-
-
-def _squared_norm(vectors: Tensor) -> Tensor:
-    return vectors.flatten(3).square().sum(-1)

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.ansatz.chunked import Chunked
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import ComputationError
 from torchrotor.optim.projection import Tangents
 from torchrotor.problem.drive import Drive
+from torchrotor.support.errors import ComputationError
 
 
 class Slope(NamedTuple):
@@ -59,7 +58,9 @@ class Flow:
     def __init__(self, state: VariationalState, drive: Drive, imaginary: bool, diag_shift: float) -> None:
         self.state, self.drive, self.imaginary, self.diag_shift = state, drive, imaginary, diag_shift
         self.parts = [
-            (part, factor) for part, factor in state.ansatz.independent_parts() if part.trainable_parameters()
+            (state.serve(part), factor)
+            for part, factor in state.ansatz.independent_parts()
+            if part.trainable_parameters()
         ]
         self.parameters = [parameter for part, _ in self.parts for parameter in part.trainable_parameters()]
         self.power = 1 - min(0.5, 1 / math.sqrt(state.hamiltonian.num_sites))
@@ -76,13 +77,13 @@ class Flow:
 
     def resample(self) -> None:
         """Draw new samples at the present parameters. The next `slope` must be taken there."""
-        flattened = _Flattened(self.state.chunked, self.power)
+        flattened = _Flattened(self.state.served, self.power)
         self.x = self.state.sampler.sample(flattened, self.state.chains).x.flatten(0, 1)
         self._sampled_from: Tensor | None = None
 
     def slope(self, time: float, position: Tensor) -> Slope:
         self.move_to(position)
-        ansatz = self.state.chunked
+        ansatz = self.state.served
         log_psi, _, energy = ansatz.local_values(self.drive(time).to(self.x.device), self.x)
         if not energy.isfinite().all():
             raise ComputationError("A local energy is NaN or infinite.")
@@ -94,7 +95,7 @@ class Flow:
         power = energy.new_zeros(2, dtype=torch.float64)  # ½ dE/dt along the fits of both changes
         for part, factor in self.parts:
             dtype = torch.complex128 if part.is_complex else torch.float32
-            tangents = Tangents(Chunked(part, ansatz.size).jacobian(self.x, dtype), weights)
+            tangents = Tangents(part.jacobian(self.x, dtype), weights)
             wanted = tangents.embed(factor * changes if part.is_complex else (factor * changes).real)
             fits.append(tangents.fit(wanted, self.diag_shift))
             matrices.append(tangents.matrix)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchrotor.drivers.evolution.flow import Flow, Slope
-from torchrotor.errors import ComputationError
+from torchrotor.support.errors import ComputationError
 
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 2.0, 0.2
 

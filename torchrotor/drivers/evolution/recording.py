@@ -28,7 +28,7 @@ class Recorder:
     def __init__(
         self, initial: VariationalState, observables: Mapping[str, Observable], samples: int, seed: int
     ) -> None:
-        self.initial, self.observables, self.samples, self.seed = initial.chunked, observables, samples, seed
+        self.initial, self.observables, self.samples, self.seed = initial.served, observables, samples, seed
         sampling = in_groups(initial, seed)
         self.x = torch.cat([batch.x for batch in sampling.fresh_samples(samples)])
         self.log_psi = self.initial.value_and_gradient(self.x.flatten(0, 1))[0]
@@ -37,7 +37,7 @@ class Recorder:
         chains = max(GROUPS, self.samples // _DRAWS_PER_CHAIN)
         sampler = replace(state.sampler, num_samples=4 * chains, num_chains=chains, warmup=_SETTLING_SWEEPS)
         now = state.with_own_chains(0, sampler, hamiltonian)
-        ansatz = now.chunked
+        ansatz = now.served
         log_ratio = ansatz.value_and_gradient(self.x.flatten(0, 1))[0] - self.log_psi
         offset = log_ratio.real.max()
         forward = group_means((log_ratio - offset).exp(), self.x.shape[1])

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from torchrotor import defaults, run_files
-from torchrotor.checks import require_count, require_instance, require_positive
+from torchrotor.backends.choice import warm_up
+from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.evolution.flow import Flow
 from torchrotor.drivers.evolution.integrator import Progress, advance
 from torchrotor.drivers.evolution.recording import Recorder
@@ -18,14 +18,14 @@ from torchrotor.drivers.measurement import checked_observables
 from torchrotor.drivers.observables import Observable, standard_observables
 from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
-from torchrotor.errors import ComputationError, InputError
-from torchrotor.memory import require_memory
 from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
 from torchrotor.sampling.gradient_rules import HamiltonianRule
-from torchrotor.sampling.metropolis import MetropolisSampler
-from torchrotor.simd.compiling import warm_up
-from torchrotor.trajectory import EvolutionStopped, Trajectory, output_times
+from torchrotor.support import defaults, run_files
+from torchrotor.support.checks import require_count, require_instance, require_positive
+from torchrotor.support.errors import ComputationError, InputError
+from torchrotor.support.memory import require_memory
 
 _FIRST_STEP, _SMALLEST_STEP = 0.03, 1e-4  # over the energy scale
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}{postfix}]"
@@ -93,7 +93,7 @@ def evolve(
         diag_shift = defaults.HOLOMORPHIC_SHIFT if moving.ansatz.is_holomorphic() else defaults.NETWORK_SHIFT
     flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
 
-    compile_seconds = warm_up(lambda: (state.load_kernels(), moving.load_kernels()), progress)
+    compile_seconds = warm_up(lambda: (state.load_kernels(), moving.load_kernels()), state.asked_backend, progress)
     trajectory, started = Trajectory(state=moving, compile_seconds=compile_seconds), time.perf_counter()
     settings = {
         "t_end": t_end,
@@ -137,6 +137,7 @@ def evolve(
             loop.after_step(f"The evolution stopped at t = {clock.time:.4g}")
     moving.hamiltonian = drive(clock.time).to(moving.chains.x.device)
     trajectory.details = {"steps": clock.steps, "rejected_steps": clock.rejections, "time_reached": clock.time}
+    trajectory.details["backend"] = moving.backend
     trajectory.seconds = time.perf_counter() - started
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
@@ -159,6 +160,8 @@ def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | No
     sampler = MetropolisSampler(
         num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1), rule=HamiltonianRule()
     ).suited_to(ansatz)
-    moving = VariationalState(state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size)
+    moving = VariationalState(
+        state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size, backend=state.asked_backend
+    )
     moving.chains.start_from(state.chains, same_rule=type(sampler.rule) is type(state.sampler.rule))
     return moving

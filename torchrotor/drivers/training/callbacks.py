@@ -10,7 +10,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchrotor.drivers.checkpoint import write_checkpoint
 from torchrotor.drivers.progress import progress_bar
-from torchrotor.files import atomic_write
+from torchrotor.support.files import atomic_write
 
 
 class ProgressBar(pl.Callback):

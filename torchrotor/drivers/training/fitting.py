@@ -13,15 +13,15 @@ import torch
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchrotor import run_files
 from torchrotor.drivers.training.callbacks import AtomicCheckpointIO
 from torchrotor.drivers.training.cluster import placement
 from torchrotor.drivers.training.metrics_csv import MetricsCSV
 from torchrotor.drivers.training.stopping import StopFromOutside
 from torchrotor.drivers.training.vmc import VMC
-from torchrotor.errors import ComputationError
-from torchrotor.interrupts import interruption
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.support import run_files
+from torchrotor.support.errors import ComputationError
+from torchrotor.support.interrupts import interruption
 
 
 def make_trainer(

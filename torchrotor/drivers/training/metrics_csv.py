@@ -10,7 +10,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from torchrotor.files import write_table
+from torchrotor.support.files import write_table
 
 
 class MetricsCSV(Logger):

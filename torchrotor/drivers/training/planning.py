@@ -4,16 +4,16 @@ import math
 
 import torch
 
-from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.devices import resolve_device
+from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.memory import require_memory
 from torchrotor.parallel.environment import local_rank
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.chains import require_enough_chains
-from torchrotor.sampling.metropolis import MetropolisSampler
+from torchrotor.support import defaults
+from torchrotor.support.devices import resolve_device
+from torchrotor.support.memory import require_memory
 
 
 def require_step_memory(

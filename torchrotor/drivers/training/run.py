@@ -9,9 +9,10 @@ import lightning.pytorch as pl
 import torch
 from torch import nn
 
-from torchrotor import defaults, run_files
 from torchrotor.ansatz.network.module import RotorNet
-from torchrotor.checks import require_count, require_folder_to_resume
+from torchrotor.backends.choice import serve, warm_up
+from torchrotor.backends.seam import Case
+from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import TrainingSummary, VariationalState
 from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
@@ -20,12 +21,12 @@ from torchrotor.drivers.training.planning import rank_device, require_step_memor
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.drivers.training.stopping import StopFromOutside, StopWhenConverged
 from torchrotor.drivers.training.vmc import VMC
-from torchrotor.errors import InputError
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.sampling.metropolis import MetropolisSampler
-from torchrotor.simd.compiling import warm_up
+from torchrotor.support import defaults, run_files
+from torchrotor.support.checks import require_count, require_folder_to_resume
+from torchrotor.support.errors import InputError
 
 
 def train(
@@ -43,6 +44,7 @@ def train(
     device: str | torch.device = "auto",
     distributed: bool = True,
     chunk_size: int | None = None,
+    backend: str = "auto",
     reference_energy: float | None = None,
     out: str | Path | None = None,
     resume: bool = False,
@@ -54,7 +56,7 @@ def train(
     """Minimise the energy of `ansatz`, in place, and measure it on fresh samples: `train(h).energy`.
 
     Args:
-        hamiltonian, sampler, optimizer, seed, chunk_size, reference_energy: As for `VMC`.
+        hamiltonian, sampler, optimizer, seed, chunk_size, backend, reference_energy: As for `VMC`.
         ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ. The default is a `RotorNet`.
         max_steps, max_seconds, patience, target_error: Training stops at whichever comes first, and with none of
             them after 400 steps, or 1000 for an RBM or Jastrow state.
@@ -81,14 +83,17 @@ def train(
         reference_energy=reference_energy,
         metrics_every=require_count("log_every", log_every),
         chunk_size=chunk_size,
+        backend=backend,
     )
     state = module.state
     max_steps = step_limit(state.ansatz, max_steps, max_seconds, patience, target_error)
     module.settings.build(state)  # refuses bad settings while nothing is written yet
+    serve(state.ansatz, Case(target, hamiltonian.manifold), backend)  # and a back end that cannot serve that device
     require_step_memory(hamiltonian, state.ansatz, state.sampler, module.settings, target, ranks)
     steps = -1 if max_steps is None else require_count("max_steps", max_steps, minimum=0)
     outside, converged = StopFromOutside(max_seconds, ranks), StopWhenConverged(patience, target_error)
-    extras = [*callbacks, *[ProgressBar()] * (progress and ranks.rank == 0), outside]
+    speaks = progress and ranks.rank == 0
+    extras = [*callbacks, *([ProgressBar()] if speaks else []), outside]
     if patience is not None or target_error is not None:
         extras.append(converged)
     saved = None if out is None else Path(out) / run_files.CHECKPOINT
@@ -96,7 +101,7 @@ def train(
         extras.append(RunCheckpoint(saved, require_count("checkpoint_every", checkpoint_every)))
     steps_before = ranks.from_root(lambda: _restore(module, saved, resume))
 
-    compile_seconds = warm_up(lambda: _load_kernels(module.to(target), ranks), progress and ranks.rank == 0)
+    compile_seconds = warm_up(lambda: _load_kernels(module.to(target), ranks), backend, speaks)
     loggers = [] if saved is None or ranks.rank else run_loggers(saved.parent, steps_before)
     started = time.perf_counter()
     trainer = make_trainer(target, ranks, extras, loggers, max_steps=steps, log_every_n_steps=log_every)

@@ -6,13 +6,14 @@ from typing import Any
 
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from torchrotor import defaults
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.checks import require_positive
+from torchrotor.backends.standalone import SR
 from torchrotor.drivers.state import VariationalState
 from torchrotor.optim.linear import Space
-from torchrotor.optim.sr import SR, Precision
+from torchrotor.optim.reconfiguration import Precision
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_positive
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class SRSettings:
 
     def build(self, state: VariationalState) -> tuple[SR, LRScheduler]:
         """The optimiser of this state's parameters, and its scheduler."""
-        others = {name: getattr(self, name) for name in ("max_step", "space", "precision", "fused")}
+        others = {name: getattr(self, name) for name in ("max_step", "space", "precision")}
+        others["fused"] = self.fused and state.asked_backend != "torch"
         optimizer = SR(state.ansatz.parameters(), **self.tuned(state.hamiltonian, state.ansatz), **others)
         if self.scheduler is not None:
             return optimizer, self.scheduler(optimizer)

@@ -8,9 +8,9 @@ import lightning.pytorch as pl
 import numpy as np
 import torch
 
-from torchrotor.checks import require_count, require_positive
-from torchrotor.interrupts import Interrupts
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.support.checks import require_count, require_positive
+from torchrotor.support.interrupts import Interrupts
 
 _TARGET_WINDOW = 20  # steps
 _LEAST_GAIN = 0.05  # in the variance, from one window to the next, that still counts as progress

@@ -13,16 +13,16 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchrotor.checks import require_count, require_positive
+from torchrotor.backends.standalone import SR, MetropolisSampler
 from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.errors import ComputationError, InputError
-from torchrotor.optim import SR, OuterProducts
+from torchrotor.optim import OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.sampling.metropolis import MetropolisSampler
 from torchrotor.sampling.statistics import estimate
+from torchrotor.support.checks import require_count, require_positive
+from torchrotor.support.errors import ComputationError, InputError
 
 _STUCK_AFTER_PROPOSALS = 10_000  # so many rejections in a row are no bad luck, even for a single chain
 
@@ -35,7 +35,7 @@ class VMC(pl.LightningModule):
     Under `strategy="ddp"` the ranks share the chains and solve for one global step.
 
     Args:
-        hamiltonian, ansatz, sampler, seed, chunk_size: As for `VariationalState`, which is kept as `state`.
+        hamiltonian, ansatz, sampler, seed, chunk_size, backend: As for `VariationalState`, which is kept as `state`.
         optimizer: The settings of stochastic reconfiguration.
         reference_energy: A known ground-state energy, for the metric |E - reference| / |reference|.
         steps_per_epoch: The length of an epoch, at whose end callbacks such as EarlyStopping act.
@@ -55,10 +55,11 @@ class VMC(pl.LightningModule):
         steps_per_epoch: int = 100,
         metrics_every: int = 1,
         chunk_size: int | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.state = VariationalState(hamiltonian, ansatz, sampler, seed, chunk_size=chunk_size)
+        self.state = VariationalState(hamiltonian, ansatz, sampler, seed, chunk_size=chunk_size, backend=backend)
         if not self.state.ansatz.trainable_parameters():
             raise InputError(
                 "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
@@ -109,7 +110,7 @@ class VMC(pl.LightningModule):
         if acceptance == 0:  # frozen samples cannot tell how far the momentum would move the state
             optimizer.state.clear()
         x = samples.x.flatten(0, 1)
-        mine = state.chunked.local_energy(state.hamiltonian, x)
+        mine = state.served.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
         optimizer.step(jacobian=self.jacobian(x, optimizer), local_energy=mine, ranks=state.chains.ranks)
         local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
@@ -126,8 +127,8 @@ class VMC(pl.LightningModule):
         """In the form that is cheapest for a step of this optimiser."""
         state = self.state
         wanted = optimizer.takes_factors(math.prod(state.sampler.shape), state.chains.ranks)
-        factors = state.ansatz.jacobian_factors(x) if wanted else None
-        return OuterProducts(*factors) if factors else state.chunked.jacobian(x, optimizer.jacobian_dtype)
+        factors = state.served.jacobian_factors(x) if wanted else None
+        return OuterProducts(*factors) if factors else state.jacobian(x, optimizer.jacobian_dtype)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume

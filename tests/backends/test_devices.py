@@ -1,0 +1,100 @@
+"""The plain torch path, which is the CUDA path. The `meta` device raises on a stray CPU tensor and on any read."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.support import CHAIN_ENERGY, BondNetwork, chain, configurations
+from torchrotor import (
+    SR,
+    InputError,
+    Jastrow,
+    MetropolisSampler,
+    Product,
+    RotorNet,
+    RotorRBM,
+    VariationalState,
+    lattice,
+    train,
+)
+from torchrotor.support.devices import resolve_device
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+
+ANSATZE = {
+    "rbm": lambda: RotorRBM(3, init_bias_range=0.5, seed=0),
+    "product": lambda: Product(RotorRBM(3, bias=False, seed=0), Jastrow(lattice.complete(3), 0.2)),
+    "deep": lambda: RotorNet(chain(3), layers=2, seed=0, fused=False),
+    "module": lambda: BondNetwork(3).double(),
+}
+
+
+def state_on(device, name):
+    return VariationalState(chain(3), ANSATZE[name]().to(device), MetropolisSampler(16, thinning=1, warmup=1))
+
+
+class AnswerReads(TorchDispatchMode):
+    """Counts reads of a meta tensor's value and answers them with 0."""
+
+    reads = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+            self.reads += 1
+            return 0
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", ANSATZE)
+def test_sampling_and_derivatives_never_wait_for_the_device(name):
+    state = state_on("meta", name)
+    samples = state.sample(adapt=True)
+    results = [*samples, state.chains.step_size, state.local_energy(samples.x), state.ansatz.jacobian(samples.x[0])]
+    assert all(result.is_meta for result in results)
+    assert results[-1].shape == (4, sum(parameter.numel() for parameter in state.ansatz.parameters()))
+    with pytest.raises(RuntimeError, match="meta"):
+        samples.acceptance.mean().item()
+
+
+@pytest.mark.parametrize("space", ["parameters", "samples"])
+def test_an_sr_step_stays_on_the_device_and_reads_three_numbers(space):
+    state = state_on("meta", "rbm")
+    x = state.sample().x.flatten(0, 1)
+    jacobian, energy = state.ansatz.jacobian(x), state.local_energy(x)
+    with AnswerReads() as mode:
+        SR(state.ansatz.parameters(), lr=0.01, space=space).step(jacobian=jacobian, local_energy=energy)
+    assert mode.reads == 3  # the trace, whether the factorisation held, and the length of the step
+    assert state.ansatz.weight.grad.is_meta
+
+
+@pytest.mark.parametrize("name", ["tpu", "cuda:x", "cuda:99"])
+def test_a_device_that_is_not_there_is_refused(name):
+    with pytest.raises(InputError, match="device"):
+        resolve_device(name)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", ANSATZE)
+def test_cuda_matches_the_cpu(name):
+    cpu, gpu, x = state_on("cpu", name), state_on("cuda", name), configurations(50, 3)
+    torch.testing.assert_close(gpu.local_energy(x.cuda()).cpu(), cpu.local_energy(x))
+    torch.testing.assert_close(gpu.ansatz.jacobian(x.cuda()).cpu(), cpu.ansatz.jacobian(x))
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", ["rbm", "module"])
+def test_cuda_sweeps_do_not_synchronise(name):
+    state = state_on("cuda", name)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        assert state.sample(adapt=True).x.is_cuda
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+@needs_cuda
+def test_a_cuda_run_trains_and_resumes_on_the_cpu(tmp_path):
+    for device, steps in (("cuda", 200), ("cpu", 220)):
+        state = train(chain(3), max_steps=steps, device=device, out=tmp_path, resume=device == "cpu")
+        assert state.chains.x.device.type == device
+        assert abs(state.energy.mean - CHAIN_ENERGY[3]) < 1e-4 * CHAIN_ENERGY[3] + 4 * state.energy.error

@@ -1,0 +1,94 @@
+"""The one place that chooses a back end: the first that serves the case is taken."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+
+import torch
+
+from torchrotor.ansatz import Product, SplitComplex, as_ansatz
+from torchrotor.ansatz.base import CLOSED_FORMS, Ansatz
+from torchrotor.backends.seam import Backend, Case
+from torchrotor.backends.served import Served
+from torchrotor.optim.solver import Solver
+from torchrotor.parallel.ranks import Ranks
+from torchrotor.support.errors import InputError
+
+
+def serve(ansatz: Ansatz, case: Case, wanted: str = "auto", chunk_size: int | None = None) -> Served:
+    """The ansatz with the kernels of the back end `wanted`, or an InputError that says why that cannot be.
+
+    Under "auto", plain torch takes what no other serves, and the factors of a product still get their own kernels.
+    """
+    reasons: list[str] = []
+    whole, parts = _with_parts(ansatz, lambda part: serve(part, case, "torch" if wanted == "torch" else "auto"))
+    for backend in _candidates(wanted):
+        reason = backend.why_not(ansatz, case)
+        if reason is None or (parts and all(part.backend == backend.name for part in parts)):
+            kernels = backend.kernels(ansatz) if reason is None else {}
+            return Served(whole, chunk_size, kernels, backend.name, "; ".join(reasons) or None)
+        reasons.append(next((part.declined for part in parts if part.declined), f"{backend.name}: {reason}"))
+    raise InputError(f"This case cannot run on the back end {reasons[0]}. Ask for the back end auto or torch.")
+
+
+def solver_for(device: torch.device, ranks: Ranks) -> Solver:
+    """The fastest solve of SR in float32."""
+    return next(filter(None, (backend.solver(device, ranks) for backend in _candidates("auto"))))
+
+
+def warm_up(run: Callable[[], object], wanted: str, announce: bool) -> float:
+    """Call `run`, so that its kernels are compiled or loaded before any clock starts. Returns the seconds it took."""
+    started = time.perf_counter()
+    with ExitStack() as stack:
+        for backend in _candidates(wanted) if announce else ():
+            stack.enter_context(backend.announcing())
+        run()
+    return time.perf_counter() - started
+
+
+def _candidates(wanted: str) -> list[Backend]:
+    if wanted not in ("auto", *_FASTEST_FIRST):
+        raise InputError(f"The back end must be one of auto, {', '.join(_FASTEST_FIRST)}, not {wanted!r}.")
+    return [load() for name, load in _FASTEST_FIRST.items() if wanted in ("auto", name)]
+
+
+@cache
+def _numba() -> Backend:
+    """It is imported on first use, so that plain torch works without it."""
+    try:
+        from torchrotor.backends.cpu.backend import Numba
+    except ImportError as error:
+        return _Missing("numba", error)
+    return Numba()
+
+
+_FASTEST_FIRST: dict[str, Callable[[], Backend]] = {"numba": _numba, "torch": Backend}
+
+
+class _Missing(Backend):
+    def __init__(self, name: str, error: ImportError) -> None:
+        self.name, self.reason = name, f"it cannot be imported ({error})"
+
+    def why_not(self, ansatz: Ansatz, case: Case) -> str:
+        return self.reason
+
+    def solver(self, device: torch.device, ranks: Ranks) -> None:
+        return None
+
+
+def _with_parts(ansatz: Ansatz, served: Callable[[Ansatz], Served]) -> tuple[Ansatz, list[Served]]:
+    """An ansatz that only combines others, rebuilt from their served forms, and those. Any other stays as it is."""
+    if isinstance(ansatz, Product) and _keeps_formulas_of(Product, ansatz):
+        parts = [served(as_ansatz(factor)) for factor in ansatz.factors]
+        return Product(*parts), parts
+    if _keeps_formulas_of(SplitComplex, ansatz):
+        whole = SplitComplex(Ansatz())
+        whole.plus, whole.minus = parts = [served(part) for part, _ in ansatz.independent_parts()]
+        return whole, parts
+    return ansatz, []
+
+
+def _keeps_formulas_of(kind: type[Ansatz], ansatz: Ansatz) -> bool:
+    names = "forward", *CLOSED_FORMS
+    return all(getattr(getattr(ansatz, name), "__func__", None) is getattr(kind, name) for name in names)

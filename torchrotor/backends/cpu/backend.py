@@ -1,0 +1,75 @@
+"""Which ansätze the numba kernels serve, and which kernel replaces which definition."""
+
+from contextlib import AbstractContextManager
+
+import torch
+
+from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM
+from torchrotor.backends.cpu import walk
+from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
+from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
+from torchrotor.backends.cpu.network import evaluate, trajectory
+from torchrotor.backends.cpu.simd.compiling import announcing
+from torchrotor.backends.cpu.sr.solve import RefiningSolver
+from torchrotor.backends.seam import Backend, Case
+from torchrotor.optim.solver import Solver
+from torchrotor.parallel.ranks import Ranks
+from torchrotor.sampling.diffusion import move_walkers
+from torchrotor.sampling.gradient_rules import trajectories
+from torchrotor.sampling.operations import Kernels
+from torchrotor.sampling.single_rotor import sweeps
+
+_BOLTZMANN: Kernels = {
+    sweeps: sweep.sweeps,
+    move_walkers: walk.move_walkers,
+    Ansatz.value_and_gradient: energy.value_and_gradient,
+    Ansatz.local_energy: energy.local_energy,
+    Ansatz.local_values: energy.local_values,
+    RotorRBM.jacobian: jacobian.jacobian,
+    RotorRBM.jacobian_factors: jacobian.jacobian_factors,
+}
+_COMPLEX_BOLTZMANN: Kernels = {
+    Ansatz.value_and_gradient: holomorphic.value_and_gradient,
+    Product.value_and_gradient: holomorphic.value_and_gradient,
+    Ansatz.local_values: holomorphic.local_values,
+}
+_NETWORK: Kernels = {
+    trajectories: trajectory.trajectories,
+    move_walkers: walk.move_walkers,
+    RotorNet.value_and_gradient: evaluate.value_and_gradient,
+    RotorNet.derivatives: evaluate.derivatives,
+    RotorNet.local_values: evaluate.local_values,
+    RotorNet.jacobian: evaluate.jacobian,
+}
+
+
+class Numba(Backend):
+    name = "numba"
+
+    def why_not(self, ansatz: Ansatz, case: Case) -> str | None:
+        if case.device.type != "cpu":
+            return f"its kernels run on the CPU, and the device is {case.device}"
+        form = ansatz.boltzmann_form() or ansatz.complex_form()
+        if form is None and type(ansatz).forward is not RotorNet.forward:
+            kind = type(getattr(ansatz, "module", ansatz)).__name__
+            return f"it has kernels for the deep ansatz and for Boltzmann forms, and {kind} is neither"
+        if not (ansatz.fused if form is None else form.fused):
+            return "the ansatz was built with fused=False"
+        if form is not None and case.manifold.dim + 1 not in COMPONENTS:
+            return f"its kernels for the RBM and Jastrow states end at S{max(COMPONENTS) - 1}, below {case.manifold}"
+        return None
+
+    def kernels(self, ansatz: Ansatz) -> Kernels:
+        if ansatz.boltzmann_form() is not None:
+            return _BOLTZMANN
+        if ansatz.complex_form() is not None:
+            return _COMPLEX_BOLTZMANN
+        # The definition of the local energy calls `derivatives`, which a subclass may have overridden.
+        plain = type(ansatz).derivatives is RotorNet.derivatives
+        return {**_NETWORK, Ansatz.local_energy: evaluate.local_energy} if plain else _NETWORK
+
+    def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:
+        return RefiningSolver() if device.type == "cpu" and ranks.size == 1 else None
+
+    def announcing(self) -> AbstractContextManager[object]:
+        return announcing()

@@ -1,0 +1,1 @@
+"""Kernels for a BoltzmannForm: the RBM, the Jastrow state and their products."""

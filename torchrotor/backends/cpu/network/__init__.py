@@ -1,0 +1,1 @@
+"""Kernels for the deep ansatz, in float32."""

@@ -1,0 +1,342 @@
+"""The passes of `ansatz/network/passes.py` on lanes, for a block of LANES samples.
+
+All numbers of a block lie in one array `room` of rows. A field of vectors has the row (i·(d + 1) + a)·channels + c
+for site i, component a and channel c. The rotors have the row a·sites + i.
+
+`axes` and `tiles` are tuples with an entry for each component, and for each TILE channels. Their lengths are part of
+their types, so every loop over them is unrolled, and every offset is a constant.
+"""
+
+from typing import Any, NamedTuple
+
+from torchrotor.backends.cpu.network.plan import Plan, padded
+from torchrotor.backends.cpu.simd.compiling import Array, inline_part, lean_part
+from torchrotor.backends.cpu.simd.lanes import at, rsqrt, where_greater
+from torchrotor.backends.cpu.simd.tiles import (
+    TILE,
+    add,
+    clear,
+    factors,
+    gather,
+    get,
+    get_tile,
+    mix,
+    put,
+    zero,
+    zero_tile,
+)
+
+
+class Rows(NamedTuple):
+    """Where things start in `room`. Layer l's part of a field starts l·field rows further on."""
+
+    field: int
+    x: int
+    by_x: int
+    """The rotors' adjoints."""
+    dx: int
+    """Their tangents."""
+    v: int
+    """The outputs v' of all layers but the last. The Laplacian's pass replaces them by their tangents."""
+    by_v: int
+    u: int
+    by_u: int
+    """Of one layer at a time."""
+    scalars: int
+    """q, z, and the adjoint of 2s, in three consecutive rows for each layer, site and channel."""
+    spare: int
+    """Room for one site's intermediate results."""
+    end: int
+
+
+def lay_out(plan: Plan, components: int) -> Rows:
+    rotors, field = components * plan.sites, components * plan.sites * plan.channels
+    v, inner = 3 * rotors, (plan.layers - 1) * field
+    u = v + 2 * inner
+    scalars = u + (plan.layers + 1) * field
+    spare = scalars + 3 * plan.layers * plan.sites * plan.channels
+    end = spare + max((components + 2 + plan.shells) * plan.channels, padded(plan.sites))
+    return Rows(field, 0, rotors, 2 * rotors, v, v + inner, u, scalars - field, scalars, spare, end)
+
+
+@inline_part
+def _gather_rotors(room: Array, plan: Plan, out: int, source: int, i: int) -> None:
+    """Row out + r becomes Σ_j A^r_ij × row source + j."""
+    for r in range(plan.shells):
+        total = zero(room)
+        for entry in range(at(plan.offsets, (i * plan.shells + r,)), at(plan.offsets, (i * plan.shells + r + 1,))):
+            total += at(plan.strengths, (entry,)) * get(room, source + at(plan.sources, (entry,)))
+        put(room, out + r, total)
+
+
+@inline_part
+def _gather_field(room: Array, plan: Plan, out: int, source: int, line: int, axes: Any, tiles: Any) -> None:
+    """The same for one component of a field, and all shells but the first, which is the identity.
+
+    `line` is the site, or for the transposed shells the site plus the number of sites.
+    """
+    size = len(tiles) * TILE
+    for r in range(1, plan.shells):
+        begin, end = at(plan.offsets, (line * plan.shells + r,)), at(plan.offsets, (line * plan.shells + r + 1,))
+        for c in range(0, size, TILE):
+            tile = gather(room, source + c, len(axes) * size, plan.sources, plan.strengths, begin, end)
+            put(room, out + (r - 1) * size + c, tile)
+
+
+@inline_part
+def _linear(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, i: int, x: int, out: int
+) -> None:
+    """u at site i, in the rows `out`. The first layer reads the rotors in the rows x, and the others the rows v."""
+    size, first = len(tiles) * TILE, layer * plan.layer_size
+    gathered = rows.spare + (len(axes) + 2) * size
+    for a in range(len(axes)):
+        source = rows.v + (layer - 1) * rows.field + a * size
+        if layer:
+            _gather_field(room, plan, gathered, source, i, axes, tiles)
+        else:
+            _gather_rotors(room, plan, gathered, x + a * plan.sites, i)
+        for c in range(0, size, TILE):
+            if layer:
+                tile = mix(zero_tile(room), room, source + i * len(axes) * size, size, weights, first + c, size, 1)
+                tile = mix(tile, room, gathered, (plan.shells - 1) * size, weights, first + size * size + c, size, 1)
+            else:
+                tile = mix(zero_tile(room), room, gathered, plan.shells, weights, c, size, 1)
+            put(room, out + a * size + c, tile)
+
+
+@inline_part
+def _dot(room: Array, first: int, second: int, axes: Any, tiles: Any) -> Any:
+    """Of the vectors of one channel."""
+    total = get(room, first) * get(room, second)
+    for a in range(1, len(axes)):
+        total += get(room, first + a * len(tiles) * TILE) * get(room, second + a * len(tiles) * TILE)
+    return total
+
+
+@inline_part
+def _gate(z: Any) -> Any:
+    y = rsqrt(1 + z * z)
+    slope = y * y * y
+    return 1 + z * y, slope, -3 * (z * y) * (slope * y)
+
+
+@lean_part
+def _forward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any) -> Any:
+    """The layers' part of log ψ."""
+    size, total = len(tiles) * TILE, zero(room)
+    squares, z = rows.spare, rows.spare + size
+    for layer in range(plan.layers):
+        first, last = layer * plan.layer_size, layer == plan.layers - 1
+        for i in range(plan.sites):
+            here = layer * rows.field + i * len(axes) * size
+            u, scalars = rows.u + here, rows.scalars + 3 * (layer * plan.sites + i) * size
+            bias = first + plan.bias_start + at(plan.classes, (i,)) * size
+            _linear(room, plan, weights, rows, axes, tiles, layer, i, rows.x, u)
+            readout = zero(room)
+            for c in range(size):
+                s = _dot(room, u + c, u + c, axes, tiles)
+                q = rsqrt(1 + s)
+                put(room, squares + c, s)
+                put(room, scalars + 3 * c, q)
+                if last:
+                    readout += at(weights, (bias + c,)) * (q + q * s)
+            if last:
+                total += readout
+                continue
+            for c in range(0, size, TILE):
+                gate = first + plan.gate_start + c
+                put(room, z + c, mix(factors(weights, bias + c, 1), room, squares, size, weights, gate, size, 1))
+            for c in range(size):
+                shifted = get(room, z + c)
+                put(room, scalars + 3 * c + 1, shifted)
+                scale = get(room, scalars + 3 * c) * _gate(shifted)[0]
+                for a in range(len(axes)):
+                    put(room, rows.v + here + a * size + c, scale * get(room, u + a * size + c))
+    return total
+
+
+@lean_part
+def _backward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, by_weight: int) -> None:
+    """The adjoints, after `_forward`. Unless `by_weight` is 0, each weight's derivative is added to the rows there."""
+    for layer in range(plan.layers - 1, -1, -1):
+        for i in range(plan.sites):
+            _adjoint_of_u(room, plan, weights, rows, axes, tiles, layer, i)
+            if by_weight:
+                _add_weight_slopes(room, plan, rows, axes, tiles, layer, i, by_weight + layer * plan.layer_size)
+        for j in range(plan.sites if layer else 0):
+            _adjoint_of_input(room, plan, weights, rows, axes, tiles, layer, j)
+    _adjoint_of_rotors(room, plan, weights, rows, axes, tiles)
+
+
+@inline_part
+def _adjoint_of_u(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, i: int
+) -> None:
+    """It leaves the adjoints of z, or in the last layer those of o, in the rows `spare`."""
+    size, first = len(tiles) * TILE, layer * plan.layer_size
+    site, scalars = i * len(axes) * size, rows.scalars + 3 * (layer * plan.sites + i) * size
+    u, by_v, by_u = rows.u + layer * rows.field + site, rows.by_v + layer * rows.field + site, rows.by_u + site
+    by_z, scale, through_gate = rows.spare, rows.spare + size, rows.spare + 2 * size
+    if layer == plan.layers - 1:
+        for c in range(size):
+            q = get(room, scalars + 3 * c)
+            by_s = at(weights, (first + plan.bias_start + at(plan.classes, (i,)) * size + c,)) * q
+            put(room, by_z + c, 1 / q)
+            put(room, scalars + 3 * c + 2, by_s)
+            for a in range(len(axes)):
+                put(room, by_u + a * size + c, by_s * get(room, u + a * size + c))
+        return
+    for c in range(size):
+        q, (phi, slope, _) = get(room, scalars + 3 * c), _gate(get(room, scalars + 3 * c + 1))
+        by_scale = _dot(room, by_v + c, u + c, axes, tiles) * q
+        put(room, by_z + c, by_scale * slope)
+        put(room, scale + c, q * phi)
+        put(room, scalars + 3 * c + 2, by_scale * (q * phi) * q)
+    for c in range(0, size, TILE):
+        gate = first + plan.gate_start + c * size
+        put(room, through_gate + c, mix(zero_tile(room), room, by_z, size, weights, gate, 1, size))
+    for c in range(size):
+        by_s = 2 * get(room, through_gate + c) - get(room, scalars + 3 * c + 2)
+        put(room, scalars + 3 * c + 2, by_s)
+        for a in range(len(axes)):
+            row = a * size + c
+            put(room, by_u + row, by_s * get(room, u + row) + get(room, scale + c) * get(room, by_v + row))
+
+
+@inline_part
+def _adjoint_of_input(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, j: int
+) -> None:
+    """The transpose of `_linear`, as a gather too: sums in registers are twice as fast as scattered ones."""
+    size, first = len(tiles) * TILE, layer * plan.layer_size
+    for a in range(len(axes)):
+        _gather_field(room, plan, rows.spare, rows.by_u + a * size, plan.sites + j, axes, tiles)
+        here = (j * len(axes) + a) * size
+        for c in range(0, size, TILE):
+            tile = mix(zero_tile(room), room, rows.by_u + here, size, weights, first + c * size, 1, size)
+            for r in range(1, plan.shells):
+                tile = mix(
+                    tile, room, rows.spare + (r - 1) * size, size, weights, first + (r * size + c) * size, 1, size
+                )
+            put(room, rows.by_v + (layer - 1) * rows.field + here + c, tile)
+
+
+@inline_part
+def _adjoint_of_rotors(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any) -> None:
+    size = len(tiles) * TILE
+    clear(room, rows.by_x, len(axes) * plan.sites)
+    for i in range(plan.sites):
+        for r in range(plan.shells):
+            for a in range(len(axes)):
+                part = zero(room)
+                for c in range(size):
+                    part += at(weights, (r * size + c,)) * get(room, rows.by_u + (i * len(axes) + a) * size + c)
+                line = i * plan.shells + r
+                for entry in range(at(plan.offsets, (line,)), at(plan.offsets, (line + 1,))):
+                    target = rows.by_x + a * plan.sites + at(plan.sources, (entry,))
+                    add(room, target, at(plan.strengths, (entry,)) * part)
+
+
+@lean_part
+def _add_weight_slopes(
+    room: Array, plan: Plan, rows: Rows, axes: Any, tiles: Any, layer: int, i: int, out: int
+) -> None:
+    """Site i's part of the derivatives by the layer's weights, after `_adjoint_of_u`."""
+    size = len(tiles) * TILE
+    site, gathered = i * len(axes) * size, rows.spare + size
+    u, bias = rows.u + layer * rows.field + site, out + plan.bias_start + at(plan.classes, (i,)) * size
+    for c in range(0, size, TILE):
+        by_z = get_tile(room, rows.spare + c)
+        put(room, bias + c, get_tile(room, bias + c) + by_z)
+        for k in range(size if layer < plan.layers - 1 else 0):
+            row = out + plan.gate_start + k * size + c
+            put(room, row, get_tile(room, row) + _dot(room, u + k, u + k, axes, tiles) * by_z)
+    for a in range(len(axes)):
+        if layer:
+            source = rows.v + (layer - 1) * rows.field + a * size
+            _gather_field(room, plan, gathered + size, source, i, axes, tiles)
+            for c in range(0, size, TILE):
+                put(room, gathered + c, get_tile(room, source + site + c))
+        else:
+            _gather_rotors(room, plan, gathered, rows.x + a * plan.sites, i)
+        for c in range(0, size, TILE):
+            by_u = get_tile(room, rows.by_u + site + a * size + c)
+            for k in range(plan.shells * (size if layer else 1)):
+                row = out + k * size + c
+                put(room, row, get_tile(room, row) + get(room, gathered + k) * by_u)
+
+
+@lean_part
+def value_and_slope(
+    room: Array, plan: Plan, weights: Array, couplings: Array, rows: Rows, axes: Any, tiles: Any, by_weight: int
+) -> Any:
+    """log ψ, and in the rows `by_x` its gradient in the surrounding space. `_backward` explains `by_weight`."""
+    n, total = plan.sites, _forward(room, plan, weights, rows, axes, tiles)
+    _backward(room, plan, weights, rows, axes, tiles, by_weight)
+    width = n + -n % TILE
+    for a in range(len(axes)):
+        for first in range(0, width, TILE):
+            put(room, rows.spare + first, mix(zero_tile(room), room, rows.x + a * n, n, couplings, first, width, 1))
+        for i in range(n):
+            pull = get(room, rows.spare + i)
+            total += 0.5 * pull * get(room, rows.x + a * n + i)
+            add(room, rows.by_x + a * n + i, pull)
+    return total
+
+
+@lean_part
+def curvature(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, j: int) -> Any:
+    """Σ_a t_aᵀ (∇² log ψ) t_a over the tangents of rotor j. Call it for j = 0, 1, … in order, after `value_and_slope`.
+
+    A layer carries the tangent only to the sites that depend on rotor j, so the cost does not grow with the lattice.
+    """
+    n, per_site, total = plan.sites, len(axes) * len(tiles) * TILE, zero(room)
+    clear(room, rows.dx, len(axes) * n if j else rows.by_v - rows.dx)
+    for layer in range(plan.layers - 1):
+        for entry in range(plan.stale_offsets[layer * n + j], plan.stale_offsets[layer * n + j + 1]):
+            clear(room, rows.v + layer * rows.field + plan.stale[entry] * per_site, per_site)
+    x0 = get(room, rows.x + j)
+    pole = x0 + where_greater(x0, 0, 1, -1)  # the reflection of `Sphere.tangent_basis`
+    inverse = 1 / where_greater(pole, 0, pole, 0 - pole)
+    for tangent in range(1, len(axes)):
+        factor = get(room, rows.x + tangent * n + j) * inverse
+        for a in range(len(axes)):
+            put(room, rows.dx + a * n + j, (a == tangent) - factor * (get(room, rows.x + a * n + j) if a else pole))
+        for layer in range(plan.layers):
+            for entry in range(plan.cone_offsets[layer * n + j], plan.cone_offsets[layer * n + j + 1]):
+                total += _carry_tangent(room, plan, weights, rows, axes, tiles, layer, plan.cones[entry] + 0)
+    return total
+
+
+@inline_part
+def _carry_tangent(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, i: int
+) -> Any:
+    """Take the tangent through site i of a layer. Returns that step's part of the second derivative."""
+    size, total = len(tiles) * TILE, zero(room)
+    here, scalars = layer * rows.field + i * len(axes) * size, rows.scalars + 3 * (layer * plan.sites + i) * size
+    u, by_v, dv = rows.u + here, rows.by_v + here, rows.v + here
+    dots, half_dz, du = rows.spare, rows.spare + size, rows.spare + 2 * size
+    _linear(room, plan, weights, rows, axes, tiles, layer, i, rows.dx, du)
+    if layer == plan.layers - 1:
+        for c in range(size):
+            scaled = get(room, scalars + 3 * c) * _dot(room, du + c, u + c, axes, tiles)
+            total += get(room, scalars + 3 * c + 2) * (_dot(room, du + c, du + c, axes, tiles) - scaled * scaled)
+        return total
+    for c in range(size):
+        total += get(room, scalars + 3 * c + 2) * _dot(room, du + c, du + c, axes, tiles)
+        put(room, dots + c, _dot(room, du + c, u + c, axes, tiles))
+    for c in range(0, size, TILE):
+        gate = layer * plan.layer_size + plan.gate_start + c
+        put(room, half_dz + c, mix(zero_tile(room), room, dots, size, weights, gate, size, 1))
+    for c in range(size):
+        q, dz = get(room, scalars + 3 * c), 2 * get(room, half_dz + c)
+        phi, slope, bend = _gate(get(room, scalars + 3 * c + 1))
+        shrink, d_phi = q * q * get(room, dots + c), slope * dz  # -dq/q, and dφ
+        scale, d_scale = q * phi, q * (d_phi - shrink * phi)
+        along_u, along_du = _dot(room, by_v + c, u + c, axes, tiles), _dot(room, by_v + c, du + c, axes, tiles)
+        total += 2 * d_scale * along_du + along_u * q * (shrink * (3 * phi * shrink - 2 * d_phi) + bend * dz * dz)
+        for a in range(len(axes)):
+            put(room, dv + a * size + c, scale * get(room, du + a * size + c) + d_scale * get(room, u + a * size + c))
+    return total

@@ -1,0 +1,127 @@
+"""The network as flat arrays, which is how its kernels read it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, eye_array, vstack
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchrotor.ansatz.network.module import RotorNet
+from torchrotor.ansatz.network.sharing import Sharing
+from torchrotor.backends.cpu.simd.tiles import TILE
+
+Indices = NDArray[np.int32]
+
+_PLANS = WeakIdKeyDictionary()  # by a network's `shells`, for as long as it has those
+
+
+class Plan(NamedTuple):
+    """All that does not change in training. Channels are padded to whole tiles, with weights that stay 0."""
+
+    sites: int
+    layers: int
+    channels: int
+    shells: int
+    layer_size: int
+    """The weights of a layer, which are W, then G at `gate_start`, then g or o at `bias_start`."""
+    gate_start: int
+    bias_start: int
+    offsets: Indices
+    """With `sources` and `strengths`, one CSR matrix. Its row i·shells + r is A^r_i, and the transposes follow."""
+    sources: Indices
+    strengths: NDArray[np.float32]
+    cone_offsets: Indices
+    """With `cones`, a CSR pattern whose row l·sites + j lists the sites at which layer l depends on rotor j."""
+    cones: Indices
+    stale_offsets: Indices
+    """With `stale`, the same for the sites that depend on rotor j - 1 and not on rotor j."""
+    stale: Indices
+    classes: Indices
+    pairs: Indices
+    """Each pair's two sites, and where its weight stands."""
+    slots: Indices
+    """Where each parameter stands among the padded weights."""
+
+
+class Network(NamedTuple):
+    """What a kernel needs to evaluate log ψ."""
+
+    plan: Plan
+    weights: NDArray[np.float32]
+    couplings: NDArray[np.float32]
+    """The Jastrow matrix J, flat, with its rows padded to whole tiles."""
+
+    @property
+    def tiles(self) -> tuple[int, ...]:
+        """An entry for each tile of channels."""
+        return (0,) * (self.plan.channels // TILE)
+
+
+@torch.no_grad()
+def flatten(net: RotorNet) -> Network:
+    """With the present weights."""
+    if (plan := _PLANS.get(net.shells)) is None:
+        shells = [csr_array(shell) for shell in net.shells.double().numpy()]
+        plan = _PLANS[net.shells] = make_plan(shells, net.sharing, net.layers, net.channels)
+    weights = np.zeros(net.layers * plan.layer_size + len(net.pair_weight), dtype=np.float32)
+    weights[plan.slots] = torch.cat([value.flatten() for value in net.parameters()][:-1]).numpy()
+    couplings = np.zeros((net.num_sites, padded(net.num_sites)), dtype=np.float32)
+    couplings[:, : net.num_sites] = net.couplings().numpy()
+    return Network(plan, weights, couplings.ravel())
+
+
+def padded(count: int) -> int:
+    return -(-count // TILE) * TILE
+
+
+def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channels: int) -> Plan:
+    """The parameters are taken in the order: W of each layer, G of each, g or o of each, the pairs' weights."""
+    sites, width, classes = shells[0].shape[0], padded(channels), len(sharing.sites.members)
+    gate_start = max(len(shells) * width, padded(len(shells))) * width
+    bias_start = gate_start + width * width
+    size = bias_start + classes * width
+
+    def block(layer: int, start: int, rows: Any) -> NDArray[np.int64]:
+        return (layer * size + start + np.add.outer(np.ravel(rows) * width, np.arange(channels))).ravel()
+
+    inputs = np.add.outer(np.arange(len(shells)) * width, np.arange(channels))
+    slots = [block(layer, 0, inputs if layer else range(len(shells))) for layer in range(layers)]
+    slots += [block(layer, gate_start, range(channels)) for layer in range(layers - 1)]
+    slots += [block(layer, bias_start, range(classes)) for layer in range(layers)]
+    slots.append(layers * size + np.arange(len(sharing.pairs.members)))
+
+    step = sum(abs(shell.T) for shell in shells) > 0
+    cones = [eye_array(sites, dtype=bool, format="csr")]
+    for _ in range(layers):
+        cones.append(cones[-1] @ step)
+    by_site = np.arange(len(shells) * sites).reshape(len(shells), sites).T.ravel()
+    both = [vstack(matrices, format="csr")[by_site] for matrices in (shells, [shell.T for shell in shells])]
+    stencil, reach = vstack(both, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
+    stale = vstack([cone[np.maximum(np.arange(sites) - 1, 0)] > cone for cone in cones[1:]], format="csr")
+    pairs = np.column_stack([sharing.ends, layers * size + sharing.pairs.labels])
+    return Plan(
+        sites=sites,
+        layers=layers,
+        channels=width,
+        shells=len(shells),
+        layer_size=size,
+        gate_start=gate_start,
+        bias_start=bias_start,
+        offsets=_indices(stencil.indptr),
+        sources=_indices(stencil.indices),
+        strengths=stencil.data.astype(np.float32),
+        cone_offsets=_indices(reach.indptr),
+        cones=_indices(reach.indices),
+        stale_offsets=_indices(stale.indptr),
+        stale=_indices(stale.indices),
+        classes=_indices(sharing.sites.labels),
+        pairs=_indices(pairs),
+        slots=_indices(np.concatenate(slots)),
+    )
+
+
+def _indices(values: Any) -> Indices:
+    return np.ascontiguousarray(values, dtype=np.int32)

@@ -1,0 +1,50 @@
+"""What a back end is. Plain torch defines every operation, and is itself the back end that offers no kernel.
+
+| Operation | Its definition |
+|---|---|
+| `sweeps`, `trajectories`, `move_walkers` | The function of that name in `sampling` |
+| `value_and_gradient`, `derivatives`, `local_energy`, `local_values` | The ansatz's method |
+| `jacobian`, `jacobian_factors` | The same |
+| The solve of SR | `optim.solver.Solver` |
+
+A kernel is listed under the very function that it replaces, and takes that function's arguments. So a subclass that
+overrides a method keeps its own version, and a new ansatz needs to know of no back end.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import torch
+
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.optim.solver import Solver
+from torchrotor.parallel.ranks import Ranks
+from torchrotor.problem.manifold import Sphere
+from torchrotor.sampling.operations import Kernels
+
+
+class Case(NamedTuple):
+    """Where an ansatz is to be evaluated."""
+
+    device: torch.device
+    manifold: Sphere
+
+
+class Backend:
+    name = "torch"
+
+    def why_not(self, ansatz: Ansatz, case: Case) -> str | None:
+        """Why it does not serve this ansatz, as a clause that follows its name and a colon, or None if it does."""
+        return None
+
+    def kernels(self, ansatz: Ansatz) -> Kernels:
+        """For an ansatz that it serves. What is not listed runs as it is defined."""
+        return {}
+
+    def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:
+        """Its solve of SR, which does not depend on the ansatz, or None if it has none for this case."""
+        return Solver()
+
+    def announcing(self) -> AbstractContextManager[object]:
+        """A block in which it says so on standard error if it has to compile."""
+        return nullcontext()

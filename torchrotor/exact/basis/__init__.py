@@ -1,0 +1,1 @@
+"""Basis states as sorted integer keys, and their partition over the ranks."""

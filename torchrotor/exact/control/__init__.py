@@ -1,0 +1,1 @@
+"""What watches over a solve: its limits, its progress lines, and the saving of its vectors."""

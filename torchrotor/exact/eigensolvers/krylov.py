@@ -1,0 +1,50 @@
+"""exp(-iHt) ψ and exp(-Ht) ψ in Lanczos's subspace (Park and Light, J. Chem. Phys. 85, 5870).
+
+H is real, so a complex vector is held as two real rows.
+"""
+
+import numpy as np
+import torch
+from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
+
+from torchrotor.exact.operators.sparse import SparseOperator
+
+DIMENSION = 30
+_CHECK_EVERY = 5  # vectors
+
+
+def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float, imaginary: bool) -> Tensor:
+    """The normalised state, (2, states), after this time, with an error of about tol."""
+    space, left = psi.new_empty(DIMENSION + 1, *psi.shape), duration
+    while left > 0:
+        space[0], diagonal = psi, []
+        beside: list[float] = []
+        for size in range(1, DIMENSION + 1):
+            last, new = space[size - 1], space[size]
+            diagonal.append(sum(operator.apply(row, out) for row, out in zip(last, new, strict=True)))
+            new.sub_(last, alpha=diagonal[-1])
+            if beside:
+                new.sub_(space[size - 2], alpha=beside[-1])
+            beside.append(float(new.norm()))
+            if size % _CHECK_EVERY and beside[-1] > 1e-10 * abs(diagonal[-1]):
+                new.div_(beside[-1])
+                continue
+            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), lapack_driver="stev")
+            rates = values[0] - values if imaginary else -1j * values
+            step = left
+            while True:
+                weights = vectors @ (np.exp(step * rates) * vectors[0]).astype(complex)
+                weights /= np.linalg.norm(weights)
+                # The last weight feeds the next vector at the rate `beside`. It cannot be told below rounding.
+                accurate = beside[-1] * abs(weights[-1]) * duration <= tol or abs(weights[-1]) < 1e-15
+                if accurate or size < DIMENSION:
+                    break
+                step *= 0.8
+            if accurate:
+                break
+            new.div_(beside[-1])
+        real, imag = torch.tensordot(torch.from_numpy(np.stack([weights.real, weights.imag])), space[:size], dims=1)
+        psi = torch.stack([real[0] - imag[1], real[1] + imag[0]])
+        psi, left = psi / psi.norm(), left - step
+    return psi

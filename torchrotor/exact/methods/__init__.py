@@ -1,0 +1,1 @@
+"""One file for each method of `solve`, and one for `evolve_exact`."""

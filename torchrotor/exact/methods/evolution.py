@@ -1,0 +1,266 @@
+"""Exact time evolution of a ground state, in a Fourier basis that is grown until it holds the whole trajectory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise, product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor.exact.basis.partition import Basis
+from torchrotor.exact.control.monitor import Monitor
+from torchrotor.exact.control.stash import Stash, fingerprint
+from torchrotor.exact.eigensolvers import krylov
+from torchrotor.exact.eigensolvers.lobpcg import ROUNDING, Eigenpairs, lobpcg
+from torchrotor.exact.growth import frontier
+from torchrotor.exact.growth.seed import seed_levels
+from torchrotor.exact.operators.fourier import MAX_ROTORS, FourierModel
+from torchrotor.exact.operators.loading import load_kernels
+from torchrotor.exact.operators.sparse import bytes_per_state
+from torchrotor.parallel.ranks import ALONE
+from torchrotor.problem.drive import Drive, OfTime
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_instance, require_positive
+from torchrotor.support.errors import InputError
+
+_REDUCTION = 30  # of the leakage, at which a round aims
+_MOST_SURVEYS = 32
+# The commutator-free Magnus scheme of fourth order (Alvermann and Fehske, arXiv 1102.5071): two exponentials a step.
+_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_MIXES = (0.5 - math.sqrt(3) / 3, 0.5 + math.sqrt(3) / 3)  # the share of the later node in each
+_ENERGIES = ("energy", "kinetic_energy", "potential_energy")
+
+
+@torch.no_grad()
+def evolve_exact(
+    initial: RotorHamiltonian,
+    hamiltonian: RotorHamiltonian | OfTime,
+    t_end: float = 1.0,
+    num_points: int = 11,
+    *,
+    imaginary_time: bool = False,
+    tol: float = defaults.EVOLVE_TOL,
+    max_seconds: float | None = None,
+    max_memory_gb: float | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Trajectory:
+    """Evolve the ground state of `initial` by Krylov propagation, on the CPU. It is the reference for `evolve`.
+
+    Each round runs the whole trajectory, and takes in the states into which it leaks. At a limit it raises
+    EvolutionStopped, which holds the last round.
+
+    Args:
+        hamiltonian, t_end, num_points, imaginary_time: As for `evolve`.
+        tol: The error of every observable at every time. That of an energy is this times the energy scale.
+        max_seconds, max_memory_gb, out, resume, progress: As for `solve`.
+    """
+    require_evolvable(initial)
+    drive, times = Drive.of(hamiltonian, initial), output_times(t_end, num_points)
+    run = _Run(_on_cpu(initial), drive, times, imaginary_time, require_positive("evolve.tol", tol))
+    compile_seconds = load_kernels("auto", progress)
+    with Stash(ALONE, out, resume, fingerprint(initial)) as stash:
+        trajectory = run.converge(Monitor(ALONE, progress, max_seconds, max_memory_gb, stash))
+    trajectory.compile_seconds = compile_seconds
+    if trajectory.failure is not None:
+        raise EvolutionStopped(trajectory)
+    return trajectory
+
+
+def require_evolvable(initial: RotorHamiltonian) -> None:
+    require_instance(initial, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
+    if initial.manifold.dim > 1 or initial.num_sites > MAX_ROTORS:
+        raise InputError(
+            f"evolve.method exact holds up to {MAX_ROTORS} rotors on S1, and not {initial.num_sites} on "
+            f"{initial.manifold}. Use the variational method."
+        )
+
+
+class _Leak(NamedTuple):
+    """What a state would lose to the states just outside the basis."""
+
+    gain: float
+    """Their second-order gain in energy."""
+    blocked: float
+    """The part of it from states that the keys cannot hold."""
+    keys: Tensor
+    """The states to take in."""
+
+
+@dataclass
+class _Run:
+    initial: RotorHamiltonian
+    drive: Drive
+    times: list[float]
+    imaginary: bool
+    tol: float
+
+    def __post_init__(self) -> None:
+        end = self.times[-1]
+        breaks = [t for t in self.drive.breaks if 0 < t < end]
+        samples = [self.initial, *(_on_cpu(self.drive(t)) for t in (0, *self.times, *breaks))]
+        self.scale = max(sample.energy_scale() for sample in samples)
+        self.highest = max(FourierModel(sample, 0, self.tol * self.scale).highest for sample in samples)
+        self.tol = max(self.tol, 1e3 * ROUNDING * (1 + end * self.scale))
+        # The leakage is surveyed at every stop, and so about once in the time of the fastest motion.
+        stops, gap = sorted({0.0, *self.times, *breaks}), max(1 / self.scale, end / _MOST_SURVEYS)
+        between = (np.linspace(a, b, math.ceil((b - a) / gap / 1.5) + 1)[1:-1].tolist() for a, b in pairwise(stops))
+        self.stops = sorted([*stops, *(t for part in between for t in part)])
+        self.survey_every = -(-len(self.stops) // (2 * _MOST_SURVEYS))
+        self.leverage = end + 1 / self.scale  # from the energy that a state outside would shift, to an observable
+
+    def model(self, hamiltonian: RotorHamiltonian) -> FourierModel:
+        return FourierModel(_on_cpu(hamiltonian), 0, highest=self.highest)
+
+    def converge(self, monitor: Monitor) -> Trajectory:
+        """Run the whole trajectory on larger and larger bases, and with finer steps, until it stops changing."""
+        ground = self.model(self.initial)
+        keys, vectors = _first_basis(ground, monitor)
+        last_table, last_leak, sizes, substeps = None, math.inf, [], 1
+        while True:
+            basis = Basis(keys, ALONE)
+            pairs, bytes_each = self._ground_state(ground, basis, vectors, monitor)
+            points, leaks = self._round(ground, basis, pairs, substeps, monitor)
+            leak = max(found.gain for found in leaks)
+            table = np.array([[value / self._unit(name) for name, value in point.items()] for point in points])
+            error = math.inf if last_table is None else self._error(abs(table - last_table).max(), leak, last_leak)
+            sizes.append(basis.size)
+            monitor.report(f"{basis.size:,} states: truncation error {error:.1e}")
+
+            grown = torch.cat([keys, *(found.keys for found in leaks)]).unique()
+            done = error <= self.tol and pairs.converged
+            failure = None if done else _obstacle(ground, pairs, leaks, len(grown) * bytes_each, substeps, monitor)
+            if done or failure:
+                for point in points:
+                    point |= {f"{name}_error": error * self._unit(name) for name in point if name != "time"}
+                details = {"basis_size": basis.size, "truncation_error": error, "basis_sizes": sizes}
+                return Trajectory(points, details, failure, seconds=monitor.seconds)
+            vectors = vectors.new_zeros(1, len(grown)).index_copy_(1, torch.searchsorted(grown, keys), pairs.vectors)
+            # While the basis is far too small, finer steps would be wasted. Only a round with both can be last.
+            refine = not self.drive.constant and leak * self.leverage < self.tol
+            keys, last_leak, substeps = grown, leak, 2 * substeps if refine else substeps
+            last_table = table if refine or self.drive.constant else None
+
+    def _unit(self, observable: str) -> float:
+        return self.scale if observable in _ENERGIES else 1
+
+    def _error(self, change: float, leak: float, last_leak: float) -> float:
+        """The change measures the last round's error, and this round's is smaller as its leakage is."""
+        shrinkage = min(1, max(3 * leak / max(last_leak, 1e-300), 0.0 if self.drive.constant else 1 / 8))
+        return max(float(change) * shrinkage, leak * self.leverage) + self.tol / 10
+
+    def _ground_state(
+        self, ground: FourierModel, basis: Basis, guess: Tensor, monitor: Monitor
+    ) -> tuple[Eigenpairs, float]:
+        """The state at t = 0 on this basis, and the bytes that each basis state takes in a round."""
+        operator = ground.operator(basis)
+        residual = max(self.tol * ground.gap / 10, 20 * ROUNDING * ground.magnitude)
+        monitor.stash.follow("evolution", 1, {})
+        tolerances = torch.tensor([residual], dtype=torch.float64)
+        pairs = lobpcg(operator, guess, tolerances, ground.scale, defaults.MAX_ITERATIONS, monitor)
+        return pairs, bytes_per_state(len(operator.matrix.values()) / basis.size + 1, 1) + 16 * krylov.DIMENSION
+
+    def _round(
+        self, ground: FourierModel, basis: Basis, pairs: Eigenpairs, substeps: int, monitor: Monitor
+    ) -> tuple[list[dict[str, Any]], list[_Leak]]:
+        """The observables at the output times, and the leaks on the way."""
+        start = torch.cat([pairs.vectors, 0 * pairs.vectors])  # the real and the imaginary part
+        points, leaks = [], [self._leak(ground, basis, start, float(pairs.energies[0]))]
+        for index, (now, psi) in enumerate(self._states(basis, start, substeps, monitor)):
+            surveyed = index > 0 and index % self.survey_every == 0
+            if now in self.times or surveyed:
+                model = self.model(self.drive(now))
+                point = {"time": now} | self._observe(model, basis, start[0], psi)
+                if now in self.times:
+                    points.append(point)
+                if surveyed:
+                    leaks.append(self._leak(model, basis, psi, point["energy"]))
+        return points, leaks
+
+    def _states(self, basis: Basis, psi: Tensor, substeps: int, monitor: Monitor) -> Iterator[tuple[float, Tensor]]:
+        """The state at each stop."""
+        last: RotorHamiltonian | None = None
+        yield 0.0, psi
+        for begin, end in pairwise(self.stops):
+            for hamiltonian, duration in self._exponents(begin, end, substeps):
+                if last is None or not _same_weights(hamiltonian, last):
+                    last, operator = hamiltonian, self.model(hamiltonian).operator(basis)
+                psi = krylov.propagate(
+                    operator, psi, duration, self.tol / 100 * duration / self.times[-1], self.imaginary
+                )
+            monitor.report(f"{basis.size:,} states: t = {end:.4g}")
+            monitor.stash.stop_if_signalled()
+            yield end, psi
+
+    def _exponents(self, begin: float, end: float, substeps: int) -> Iterator[tuple[RotorHamiltonian, float]]:
+        """Constant Hamiltonians and their durations, whose exponentials in turn take the state from begin to end."""
+        edges = np.linspace(begin, end, 1 + (1 if self.drive.constant else substeps))
+        nodes = [[_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES] for a, b in pairwise(edges)]
+        if all(_same_weights(node, nodes[0][0]) for pair in nodes for node in pair):
+            yield nodes[0][0], end - begin
+            return
+        for (early, late), mix in product(nodes, _MIXES):
+            blend = early.with_weights()  # filled in past the checks, as its h may be negative
+            blend.h.lerp_(late.h, mix)
+            blend.beta.lerp_(late.beta, mix)
+            yield blend, (end - begin) / (2 * substeps)
+
+    def _leak(self, model: FourierModel, basis: Basis, psi: Tensor, energy: float) -> _Leak:
+        floor, ones = 1e-8 * self.tol / self.leverage, torch.ones(2, dtype=torch.float64)
+        outside = frontier.survey(model, basis, energy * ones, psi, ones, floor)
+        total = float(outside.gains.sum())
+        wanted = total - max(total / _REDUCTION, self.tol / self.leverage / _REDUCTION**2)
+        chosen = frontier.choose(outside, floor, wanted, 2 * basis.size, ALONE) & (wanted > 0)
+        return _Leak(total, outside.blocked, outside.keys[chosen])
+
+    def _observe(self, model: FourierModel, basis: Basis, start: Tensor, psi: Tensor) -> dict[str, Any]:
+        weights, edges = psi.square().sum(0), self.initial.edges
+        kinetic = float(weights @ (model.diagonal(basis.keys)[0] - model.constant))
+        potential = model.constant + sum(model.hopping_energy(basis, row) for row in psi)
+        correlations = torch.stack([model.correlations(basis, row) for row in psi]).sum(0).fill_diagonal_(1)
+        found = {"energy": kinetic + potential, "kinetic_energy": kinetic, "potential_energy": potential}
+        if len(edges):
+            found["bond_cosine"] = float(correlations[*edges.T].mean())
+        return found | {
+            "squared_magnetisation": float(correlations.mean()),
+            "return_probability": float((psi @ start).square().sum()),
+        }
+
+
+def _first_basis(ground: FourierModel, monitor: Monitor) -> tuple[Tensor, Tensor]:
+    """The keys and the ground state that were saved, or else those of a small seed."""
+    if restored := monitor.stash.restore("evolution"):
+        return restored[:2]
+    keys, vectors = seed_levels(ground, 1)
+    weighty = vectors[0].abs() > 1e-9  # very fast states without weight would shorten every step
+    return keys[weighty], vectors[:, weighty]
+
+
+def _obstacle(
+    ground: FourierModel, pairs: Eigenpairs, leaks: list[_Leak], needed_bytes: float, substeps: int, monitor: Monitor
+) -> str | None:
+    """Why there can be no further round, or None if there can."""
+    if not pairs.converged or monitor.out_of_time():
+        return monitor.why_stopped(defaults.MAX_ITERATIONS)
+    if max(leak.blocked for leak in leaks) > max(leak.gain for leak in leaks) / 2:
+        return f"It needs |ω| > {ground.codec.reach}, the most that so many rotors allow. Raise evolve.tol."
+    if needed_bytes > monitor.memory:
+        return f"A larger basis does not fit in {monitor.memory / 1e9:.3g} GB. Raise evolve.tol."
+    if substeps > 2**12:
+        return "The steps do not converge. If H(t) jumps, list those times in the Drive's breaks."
+    return None
+
+
+def _same_weights(one: RotorHamiltonian, other: RotorHamiltonian) -> bool:
+    return torch.equal(one.h, other.h) and torch.equal(one.beta, other.beta)
+
+
+def _on_cpu(hamiltonian: RotorHamiltonian) -> RotorHamiltonian:
+    return hamiltonian if hamiltonian.h.is_cpu else hamiltonian.with_weights().cpu()

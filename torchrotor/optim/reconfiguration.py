@@ -1,0 +1,167 @@
+"""Stochastic reconfiguration with SPRING momentum."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchrotor.optim import linear
+from torchrotor.optim.jacobians import OuterProducts
+from torchrotor.optim.linear import Problem, Space, Step
+from torchrotor.optim.solver import Solver
+from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_positive
+from torchrotor.support.errors import ComputationError, InputError
+
+Precision = Literal["auto", "double"]
+
+
+class Reconfiguration(torch.optim.Optimizer):
+    """Imaginary-time evolution, projected on the ansatz: θ ← θ - lr·δ.
+
+    With O the centred Jacobian and ε the centred local energies, both over √N,
+
+        δ = μ δ' + (OᵀO + λ)⁻¹ Oᵀ (ε - μ O δ'),
+
+    where δ' is the last δ. μ = 0 is Sorella's SR, and μ > 0 is SPRING (Goldshlager, Abrahamsen and Lin,
+    arXiv 2401.10190). After a step, each parameter's `grad` holds the energy gradient 2 Oᵀε.
+
+    Args:
+        params: The parameters, as one group. Those that need no gradient are left out.
+        lr: The step in imaginary time, so its unit is 1/energy.
+        diag_shift: λ.
+        momentum: μ, from 0 up to but not including 1.
+        max_step: The cap on lr·‖Oδ‖, the distance by which the state moves. None lifts it.
+        space: Whether to solve a system the size of the "parameters" or of the "samples". δ is the same.
+        precision: That of the solve. "auto" takes float32 while its rounding is negligible beside λ, or can be
+            refined away.
+        fused: False keeps the solve in plain torch, whatever back end could do it.
+        damping: Adds damping·(lr·spread)² to λ, as in the method of Levenberg and Marquardt. While the local
+            energy still scatters widely, this keeps a deep network's weights within reach of their linearisation.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        lr: float,
+        diag_shift: float = defaults.DIAG_SHIFT,
+        momentum: float = defaults.MOMENTUM,
+        max_step: float | None = defaults.MAX_STEP,
+        space: Space = "auto",
+        precision: Precision = "auto",
+        fused: bool = True,
+        damping: float = 0.0,
+    ) -> None:
+        if not 0 <= momentum < 1:
+            raise InputError(f"momentum must be at least 0 and below 1, not {momentum!r}.")
+        for name, value, choices in (("space", space, Space), ("precision", precision, Precision)):
+            if value not in get_args(choices):
+                raise InputError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}.")
+        settings = {
+            "lr": require_positive("lr", lr),
+            "diag_shift": require_positive("diag_shift", diag_shift),
+            "momentum": momentum,
+            "max_step": None if max_step is None else require_positive("max_step", max_step),
+            "space": space,
+            "precision": precision,
+            "fused": fused,
+            "damping": damping and require_positive("damping", damping),
+        }
+        super().__init__(params, settings)
+
+    @property
+    def jacobian_dtype(self) -> torch.dtype:
+        """The cheapest precision in which to hand over the Jacobian.
+
+        Even a solve in float64 can take it in float32: that moves O's singular values by far less than √λ.
+        """
+        return torch.float64 if self.param_groups[0]["precision"] == "double" else torch.float32
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise InputError("SR solves for all parameters at once, so it takes a single parameter group.")
+        super().add_param_group(param_group)
+
+    def step(  # type: ignore[override]  # like L-BFGS, it needs more than gradients
+        self,
+        closure: Callable[[], Any] | None = None,
+        *,
+        jacobian: Tensor | OuterProducts,
+        local_energy: Tensor,
+        ranks: Ranks = ALONE,
+    ) -> Any:
+        """Take a step from ∂ log ψ / ∂θ, (samples, parameters), and the local energies, (samples,).
+
+        If either is not finite, it raises a ComputationError and changes nothing. With `ranks`, each passes its own
+        samples, and all take the step that one process would take from all of them.
+        """
+        loss = None if closure is None else closure()
+        group = self.param_groups[0]
+        parameters = [parameter for parameter in group["params"] if parameter.requires_grad]
+        sizes = [parameter.numel() for parameter in parameters]
+        if local_energy.ndim != 1 or jacobian.shape != (len(local_energy), sum(sizes)):
+            raise InputError(
+                f"SR needs a Jacobian of shape (samples, {sum(sizes)}) and local energies of shape (samples,), "
+                f"not {tuple(jacobian.shape)} and {tuple(local_energy.shape)}."
+            )
+        if not sum(sizes):
+            return loss
+        with torch.no_grad():
+            state = self.state[group["params"][0]]  # the state is global, so it is kept in one place, as in L-BFGS
+            if "direction" not in state or len(state["direction"]) != sum(sizes):
+                state["direction"] = parameters[0].new_zeros(sum(sizes))
+            jacobian = jacobian.detach() if isinstance(jacobian, Tensor) else jacobian
+            direction, gradient, distance = self._direction(jacobian, local_energy.detach(), ranks, state)
+            rate = group["lr"]
+            if group["max_step"] is not None and rate * distance > group["max_step"]:
+                rate = group["max_step"] / distance
+            for parameter, change, slope in zip(parameters, direction.split(sizes), gradient.split(sizes), strict=True):
+                parameter.sub_(change.view_as(parameter), alpha=rate)
+                parameter.grad = slope.view_as(parameter).to(parameter.dtype)
+            state["direction"].copy_(direction)
+        return loss
+
+    def takes_factors(self, samples: int, ranks: Ranks = ALONE) -> bool:
+        """Whether a step of so many samples is faster with the Jacobian as OuterProducts."""
+        group = self.param_groups[0]
+        size = sum(parameter.numel() for parameter in group["params"] if parameter.requires_grad)
+        return self._solver(ranks).takes_factors(group["space"], samples, size)
+
+    def _solver(self, ranks: Ranks) -> Solver:
+        return Solver()
+
+    def _direction(
+        self, jacobian: Tensor | OuterProducts, local_energy: Tensor, ranks: Ranks, state: dict[str, Any]
+    ) -> tuple[Tensor, Tensor, float]:
+        """δ, the energy gradient, and ‖Oδ‖.
+
+        The factors 1/√N go into λ, which saves a pass over O. Energies are counted in units of the initial 1/lr, so
+        that float32 serves a problem in any units.
+        """
+        group, counts = self.param_groups[0], ranks.lengths(local_energy)
+        count, unit, energies = sum(counts), 1 / self.defaults["lr"], ranks.join(local_energy, counts)
+        target, shift = (local_energy - energies.mean()).div_(unit), group["diag_shift"]
+        if group.get("damping"):  # a checkpoint of format 1 has none
+            shift += group["damping"] * float((group["lr"] * energies).var().nan_to_num(0, 0))
+        prior = state["direction"] * (group["momentum"] / unit)
+        step = self._solve(Problem(jacobian, target, prior, count * shift, counts, ranks), state)
+        if not math.isfinite(step.distance):
+            finite = energies.isfinite().all()
+            raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
+        return step.direction * unit, step.gradient * (2 * unit / count), step.distance * unit / math.sqrt(count)
+
+    def _solve(self, problem: Problem, state: dict[str, Any]) -> Step:
+        """Solve in float32 if that is allowed and accurate. It is tried only if it would have done last time."""
+        group, solver, step = self.param_groups[0], self._solver(problem.ranks), None
+        limit = solver.trace_limit(problem.shift, group["momentum"])
+        if not solver.takes_factors(group["space"], sum(problem.counts), len(problem.prior)):
+            problem = problem.dense()
+        if group["precision"] == "auto" and not state.get("needs_double"):
+            step = solver.solve(problem, group["space"], group["momentum"])
+        if step is None or step.trace > limit:
+            step = linear.solve(problem.dense(), group["space"], torch.float64)
+        state["needs_double"] = step.trace > limit
+        return step

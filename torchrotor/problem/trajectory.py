@@ -1,0 +1,56 @@
+"""What an evolution returns, by either method."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchrotor.support.checks import require_count, require_positive
+from torchrotor.support.errors import ComputationError
+
+
+@dataclass
+class Trajectory:
+    """Observables over time: `trajectory["bond_cosine"]` and `trajectory["bond_cosine_error"]` go with `times`."""
+
+    points: list[dict[str, Any]] = field(default_factory=list)
+    """At each time, its `time`, and each observable with its error."""
+    details: dict[str, Any] = field(default_factory=dict)
+    """The method's own counts."""
+    failure: str | None = None
+    """Why it stopped short, or None if it did not."""
+    state: Any = None
+    """The last VariationalState of a variational evolution."""
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+    @property
+    def times(self) -> list[float]:
+        return self["time"]
+
+    def __getitem__(self, name: str) -> list[Any]:
+        return [point[name] for point in self.points]
+
+    def __str__(self) -> str:
+        names = [
+            name for name in ("energy", "bond_cosine", "return_probability") if all(name in p for p in self.points)
+        ]
+        lines = [f"{'time':>8}" + "".join(f"{name:>24}" for name in names)]
+        for point in self.points:
+            cells = (f"{point[name]:.7g} ± {point[f'{name}_error']:.1e}" for name in names)
+            lines.append(f"{point['time']:8.4g}" + "".join(f"{cell:>24}" for cell in cells))
+        return "\n".join(lines)
+
+
+class EvolutionStopped(ComputationError):
+    """An evolution stopped short. `trajectory` is how far it got."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(f"The evolution stopped: {trajectory.failure}")
+        self.trajectory = trajectory
+
+
+def output_times(t_end: float, num_points: int) -> list[float]:
+    """Evenly spaced from 0. A single point is the end."""
+    t_end, num_points = require_positive("evolve.t_end", t_end), require_count("evolve.num_points", num_points)
+    return [float(f"{time:.15g}") for time in np.linspace(t_end, 0, num_points)[::-1]]

@@ -1,0 +1,151 @@
+"""The sampler: how many chains, how long they run, and how their step size adapts."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.problem.manifold import Sphere
+from torchrotor.sampling.chains import Chains
+from torchrotor.sampling.gradient_rules import HamiltonianRule
+from torchrotor.sampling.single_rotor import SingleRotorRule
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count, require_positive
+
+_MOVES_PER_CALL = 2**20  # bounds the memory of a rule's random numbers, however long the burn-in
+_WARMUP_SWEEPS_PER_ADAPTATION = 5
+_BALANCE_RATE = 0.25  # the part of the way to balanced step sizes that one adaptation goes
+
+
+class Rule(Protocol):
+    """A Markov transition that leaves |ψ|² invariant, with a step size for each rotor.
+
+    A rule may also have `thinning`, its default number of sweeps between draws, and, if it accepts all rotors'
+    moves together, `balance(ansatz, x)`, which gives their relative step sizes.
+    """
+
+    @property
+    def target_acceptance(self) -> float:
+        """The acceptance rate to which the step size adapts."""
+
+    @property
+    def max_step_size(self) -> float:
+        """Where the step size starts, and beyond which it never grows."""
+
+    def run(
+        self, ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """Do len(keep) sweeps from x, (chains, sites, d + 1), without changing x. `seed` fixes the moves.
+
+        Returns the configurations after the sweeps that `keep` marks, (kept, chains, sites, d + 1), and each
+        rotor's acceptance rate, (sites,). The last sweep is always marked.
+        """
+
+
+class Samples(NamedTuple):
+    x: Tensor
+    """(draws, this rank's chains, sites, d + 1)."""
+    acceptance: Tensor
+    """The fraction of each rotor's proposals that was accepted, (sites,)."""
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws batches from |ψ|² with many persistent chains. Lengths are in sweeps, which move every rotor once.
+
+    Args:
+        num_samples: The size of a batch. It is rounded up to a multiple of the number of chains.
+        num_chains: The default gives each chain 4 draws a batch, the fewest from which split R̂ follows.
+        thinning: Sweeps from one draw to the next. The default is the rule's.
+        burn_in: Sweeps dropped before every batch. The paper uses it; persistent chains do not need it.
+        warmup: Sweeps dropped once, before the first batch.
+        step_size: Fixes the step, in radians. With None, each rotor's adapts to the rule's target.
+        rule: The move. With None, a state takes the one that suits its ansatz.
+    """
+
+    num_samples: int = defaults.NUM_SAMPLES
+    num_chains: int | None = None
+    thinning: int | None = None
+    burn_in: int = 0
+    warmup: int = defaults.WARMUP
+    step_size: float | None = None
+    rule: Rule | None = None
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("num_samples", 2), ("burn_in", 0), ("warmup", 0)):
+            require_count(name, getattr(self, name), minimum)
+        for name in ("num_chains", "thinning"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if self.step_size is not None:
+            require_positive("step_size", self.step_size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The draws and the chains of a batch."""
+        chains = self.num_chains or -(-self.num_samples // 4)
+        return -(-self.num_samples // chains), chains
+
+    @property
+    def stride(self) -> int:
+        """The thinning in force."""
+        return self.thinning or getattr(self.rule, "thinning", defaults.THINNING)
+
+    def rule_for(self, ansatz: Ansatz) -> Rule:
+        """Single-rotor moves where they are incremental, and Hamiltonian Monte Carlo elsewhere."""
+        return self.rule or (HamiltonianRule() if ansatz.boltzmann_form() is None else SingleRotorRule())
+
+    def suited_to(self, ansatz: Ansatz) -> Self:
+        """These settings, with the rule and the thinning filled in."""
+        if self.rule is not None and self.thinning is not None:
+            return self
+        settled = replace(self, rule=self.rule_for(ansatz))
+        return replace(settled, thinning=settled.stride)
+
+    def start(self, manifold: Sphere, num_sites: int, seed: int = 0) -> Chains:
+        """Chains at uniformly random configurations. The first call of `sample` warms them up."""
+        step_size = self.step_size or (self.rule or SingleRotorRule()).max_step_size
+        return Chains(manifold, self.shape[1], num_sites, step_size, seed)
+
+    @torch.no_grad()
+    def sample(self, ansatz: Ansatz, chains: Chains, *, adapt: bool = True) -> Samples:
+        """Advance the chains and return a batch. Measurements pass adapt=False: only then is the chain Markov."""
+        if not chains.warm:
+            self.warm_up(ansatz, chains)
+        draws, thinning = self.shape[0], self.suited_to(ansatz).stride
+        keep = np.zeros(self.burn_in + draws * thinning, dtype=bool)
+        keep[self.burn_in + thinning - 1 :: thinning] = True
+        return self._advance(ansatz, chains, keep, adapt)
+
+    @torch.no_grad()
+    def warm_up(self, ansatz: Ansatz, chains: Chains) -> None:
+        """Run the warm-up sweeps, adapting the step size on the way."""
+        for done in range(0, self.warmup, _WARMUP_SWEEPS_PER_ADAPTATION):
+            sweeps = min(_WARMUP_SWEEPS_PER_ADAPTATION, self.warmup - done)
+            self._advance(ansatz, chains, np.zeros(sweeps, dtype=bool), adapt=True)
+        chains.warm = True
+
+    def _advance(self, ansatz: Ansatz, chains: Chains, keep: NDArray[np.bool_], adapt: bool) -> Samples:
+        rule, stride = self.rule_for(ansatz), max(1, _MOVES_PER_CALL // chains.x.shape[:2].numel())
+        if len(keep) > stride:
+            pieces = np.split(keep, range(stride, len(keep), stride))
+            parts = [self._advance(ansatz, chains, piece, adapt=False) for piece in pieces]
+            kept = torch.cat([part.x for part in parts])
+            acceptance = torch.stack([part.acceptance * len(piece) for part, piece in zip(parts, pieces, strict=True)])
+            acceptance = acceptance.sum(0) / len(keep)
+        else:
+            marks = keep if keep[-1] else np.append(keep[:-1], True)
+            kept, acceptance = rule.run(ansatz, chains.mine, chains.step_size, marks, chains.next_seed())
+            chains.mine.copy_(kept[-1])
+            kept, acceptance = kept if keep[-1] else kept[:-1], chains.average(acceptance)
+        if adapt and self.step_size is None:
+            growth = acceptance - rule.target_acceptance
+            if hasattr(rule, "balance"):
+                skew = (chains.average(rule.balance(ansatz, chains.mine)) / chains.step_size).log().nan_to_num(0, 0, 0)
+                growth += _BALANCE_RATE * (skew - skew.mean())
+            chains.step_size.mul_(growth.exp_()).clamp_(max=rule.max_step_size)
+        return Samples(kept, acceptance)

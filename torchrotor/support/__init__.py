@@ -1,0 +1,1 @@
+"""What every layer may need, and no physics: errors, checks, defaults, files, memory, signals and devices."""
