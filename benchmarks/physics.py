@@ -1,6 +1,6 @@
 """Other spheres and potentials, long chains, the phase transition, time evolution and reading files.
 
-python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [reading]
+python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [quench24] [reading]
 
 Run nothing else meanwhile. `transition` and `quench2` renew their figures in docs/figures.
 """
@@ -92,6 +92,33 @@ def quench6(report):
     report.show("the ground state and the evolution", found["seconds"] / 60, "min", at_most=20)
 
 
+def quench24(report):
+    """A chain of 24 from β = 0 to 1 at h = 5, up to t = 0.5, against TEBD with the bond dimension 120."""
+    reference = {
+        "bond_cosine": [0.0, 0.0489, 0.1790, 0.3349, 0.4465, 0.4821],
+        "return_probability": [1.0, 0.6366, 0.1814, 0.0314, 0.0058, 0.0024],
+    }
+    words = ("--hamiltonian.lattice", "{kind: chain, size: 24}", "--hamiltonian.edge_weight", 0)
+    found = run_program(
+        *QUENCH,
+        *words,
+        "--evolve.vertex_weight",
+        5,
+        "--evolve.edge_weight",
+        1,
+        "--evolve.t_end",
+        0.5,
+        "--evolve.num_points",
+        6,
+    )
+    for name, values in reference.items():
+        deviation = abs(np.subtract(found[name], values)).max()
+        report.show(f"{name}: largest deviation (± {max(found[f'{name}_error']):.4f})", deviation, at_most=0.01)
+    report.show(f"projection error after {found['steps']} steps", found["projection_error"][-1])
+    report.show(f"change of the energy (± {found['energy_error'][-1]:.2f})", found["energy"][-1] - 46)
+    report.show("the ground state and the evolution", found["seconds"], "s", at_most=300)
+
+
 def reading(report):
     """From a file to a Hamiltonian, for 10,000 and 100,000 edges."""
     from torchrotor.app.config import dump_config, load_config
@@ -113,4 +140,4 @@ def reading(report):
 
 
 if __name__ == "__main__":
-    Report().run([spheres, chains, reading, quench2, quench3, quench6, transition])
+    Report().run([spheres, chains, reading, quench2, quench3, quench6, quench24, transition])

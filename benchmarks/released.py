@@ -3,7 +3,8 @@
 python benchmarks/released.py [numbers] [speed]
 
 It needs a git clone. REVISION names the commit to compare with, whose files and kernels are kept in build/.
-Run nothing else meanwhile.
+Run nothing else meanwhile. The process that compiles the deep ansatz's kernels rounds differently from those that load
+them, so on a cold cache, run `numbers` twice.
 """
 
 import io

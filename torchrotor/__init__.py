@@ -14,7 +14,15 @@ __version__ = "0.1.0"
 moved.install()
 
 _HOMES = {
-    "torchrotor.ansatz": ("Ansatz", "Jastrow", "Product", "RotorNet", "RotorRBM", "jastrow_chain_energy"),
+    "torchrotor.ansatz": (
+        "Ansatz",
+        "BondFactors",
+        "Jastrow",
+        "Product",
+        "RotorNet",
+        "RotorRBM",
+        "jastrow_chain_energy",
+    ),
     "torchrotor.backends.standalone": ("MetropolisSampler", "SR"),
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
@@ -38,7 +46,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
-    from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
+    from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
     from torchrotor.app.states import load_state
     from torchrotor.backends.standalone import SR, MetropolisSampler
     from torchrotor.drivers.diffusion.extrapolation import DMCResult

@@ -9,7 +9,17 @@ import scipy.special
 import torch
 
 from tests.support import BondNetwork, angle_grid, assert_close, chain, configurations, on_circle, served
-from torchrotor import Graph, InputError, Jastrow, Product, RotorHamiltonian, RotorRBM, jastrow_chain_energy, lattice
+from torchrotor import (
+    BondFactors,
+    Graph,
+    InputError,
+    Jastrow,
+    Product,
+    RotorHamiltonian,
+    RotorRBM,
+    jastrow_chain_energy,
+    lattice,
+)
 from torchrotor.ansatz import hidden_unit
 from torchrotor.derivatives import autodiff
 
@@ -23,6 +33,12 @@ def rbm(**options):
 
 def jastrow():
     return Jastrow(lattice.complete(4), [0.3, -0.2, 0.9, 0.1, 0.0, -1.1])
+
+
+def bond_factors():
+    ansatz = BondFactors(GRAPH)
+    ansatz.weight.data.normal_(std=0.1, generator=torch.Generator().manual_seed(0))
+    return ansatz
 
 
 def frozen(ansatz, name):
@@ -47,6 +63,8 @@ ANSATZE = {
     "jastrow": jastrow,
     "product": lambda: Product(rbm(), jastrow(), Product(Jastrow(GRAPH, 0.2))),
     "with a module": lambda: Product(rbm(), BondNetwork(4).double(), frozen(jastrow(), "weight")),
+    "bond factors": bond_factors,
+    "frozen bond factors": lambda: Product(jastrow(), frozen(bond_factors(), "weight")),
     "shared factor": lambda: Product(*[rbm()] * 2),
 }
 

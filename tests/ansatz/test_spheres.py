@@ -7,6 +7,7 @@ import pytest
 import scipy.special
 import torch
 
+from tests.ansatz.test_builtin import bond_factors
 from tests.support import BondNetwork, assert_close, chain, configurations, slow
 from torchrotor import Jastrow, MetropolisSampler, Product, RotorHamiltonian, RotorNet, RotorRBM, estimate, lattice
 from torchrotor.ansatz import as_ansatz, hidden_unit
@@ -75,6 +76,11 @@ def test_single_rotor_moves_match_quadrature(dim, fused):
         assert abs(found.mean - exact) < 4 * found.error < 0.02
 
 
+def test_bond_factors_on_the_sphere_match_autograd():
+    ansatz, x, h = bond_factors(), configurations(20, 4, dim=2), torch.tensor([1.0, 2, 0, 4], dtype=torch.float64)
+    torch.testing.assert_close(tuple(ansatz.derivatives(x, h)), autodiff.gradient_and_laplacian(ansatz, x, h))
+
+
 def test_the_complex_unit_and_its_derivatives_match_scipy():
     sizes, angles = np.array([1e-3, 1, 5, 12.9, 13.1, 40, 500]), np.linspace(-np.pi / 2, np.pi / 2, 25)
     r = np.outer(sizes, np.exp(1j * angles)).ravel()
@@ -97,6 +103,7 @@ REAL = {
     "rbm": lambda: RotorRBM(4, 5, init_bias_range=0.5, seed=0),
     "long fields": lambda: RotorRBM(4, 2, init_weight_std=9, seed=0),
     "jastrow": lambda: Jastrow(lattice.complete(4), 0.3),
+    "bond factors": bond_factors,
     "product": lambda: on_sphere(1),
     "deep": lambda: RotorNet(chain(4), layers=2, seed=0),
     "own": lambda: as_ansatz(BondNetwork(4).double()),

@@ -9,8 +9,10 @@ from tests.support import CHAIN_ENERGY, chain, kronecker_matrix
 from torchrotor import InputError
 from torchrotor.app.cli import main
 from torchrotor.app.config import dump_config, load_config
-from torchrotor.app.inputs import edge_list, limits
+from torchrotor.app.inputs import limits
+from torchrotor.app.inputs.graph_file import read_graph
 from torchrotor.app.problem import build_hamiltonian
+from torchrotor.app.schema import GraphFile
 
 CLEAN = "j,k,beta\n0,1,1.5\n2,1,-0.25\n"
 EDGES = [[0, 1, 1.5], [2, 1, -0.25]]
@@ -20,7 +22,7 @@ EDGES = [[0, 1, 1.5], [2, 1, -0.25]]
 def read(tmp_path):
     def edges(content, num_sites=None):
         (tmp_path / "edges.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return edge_list.read_edges(tmp_path / "edges.csv", num_sites)
+        return read_graph(tmp_path / "edges.csv", GraphFile(num_rotor=num_sites))["edges"]
 
     return edges
 
@@ -78,7 +80,7 @@ def test_weights_are_optional(read, content):
         ('0,1,"1,500"', "decimals or thousands"),
         ("i,j,J\n0,1,2", "2β"),
         ("j,k,length\n0,1,2", "leaves open"),
-        ("%%MatrixMarket matrix coordinate real symmetric\n3 3 1\n2 1 1.0", "MatrixMarket"),
+        ("%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 1.0", "MatrixMarket"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],
     ids=range(19),
@@ -190,6 +192,6 @@ def test_size_limits(read, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="larger than the limit"):
         load_config(tmp_path / "run.yaml")
     with pytest.raises(InputError, match="1,000,000 edges"):
-        read("0,1\n" * (limits.MAX_EDGES + 200))
+        read("0,1\n" * (2 * limits.MAX_EDGES + 200))
     with pytest.raises(InputError, match="below 1,000,000"):
         read("0,1e9")

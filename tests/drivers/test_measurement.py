@@ -62,6 +62,7 @@ def test_every_observable_matches_the_exact_state(graph, shape):
         assert np.max(error) < 0.02, name
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter_between_seeds():
     state = VariationalState(chain(6), Jastrow(lattice.chain(6), 0.8), MetropolisSampler(warmup=30, thinning=1))
     with pytest.warns(match="too short"):  # for τ; the groups' scatter holds all the same

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.support import BondNetwork, chain
+from tests.support import BondNetwork, chain, slow
 from torchrotor import (
     SR,
     MetropolisSampler,
@@ -31,7 +31,7 @@ class Watched(BondNetwork):
         return super().forward(x)
 
 
-@pytest.mark.parametrize("rule", [None, SingleRotorRule()], ids=["hmc", "single rotor"])
+@pytest.mark.parametrize("rule", [None, slow(SingleRotorRule())], ids=["hmc", "single rotor"])
 def test_no_path_passes_the_chunk_size_or_depends_on_it(rule, monkeypatch):
     def run(chunk_size):
         module, sampler = Watched(3).double(), MetropolisSampler(40, warmup=2, rule=rule)

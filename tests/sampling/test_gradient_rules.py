@@ -25,6 +25,7 @@ from torchrotor import (
 RULES = pytest.mark.parametrize("rule", [LangevinRule(), HamiltonianRule()], ids=["mala", "hmc"])
 
 
+@pytest.mark.slow
 @RULES
 @pytest.mark.parametrize(("dim", "weight"), [(1, 0.4), (1, 500.0), (2, 0.4), (3, 50.0)])
 def test_a_bond_follows_the_von_mises_fisher_distribution(rule, dim, weight):

@@ -1,6 +1,7 @@
 """Wavefunctions as modules: the formulas of each, in plain torch."""
 
 from torchrotor.ansatz.base import Ansatz, Derivatives
+from torchrotor.ansatz.bonds import BondFactors
 from torchrotor.ansatz.jastrow import Jastrow, jastrow_chain_energy
 from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.ansatz.product import Product
@@ -10,6 +11,7 @@ from torchrotor.ansatz.wrapper import as_ansatz
 
 __all__ = [
     "Ansatz",
+    "BondFactors",
     "Derivatives",
     "Jastrow",
     "Product",

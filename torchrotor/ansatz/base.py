@@ -146,6 +146,9 @@ class Ansatz(ReleasedQueries, nn.Module):
         self.load_state_dict(theirs)
         return self
 
+    def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
+        """Get ready to follow this Hamiltonian, with ψ unchanged. It matters if it was built for another."""
+
     def trainable_parameters(self) -> list[nn.Parameter]:
         """The parameters that are not frozen, in the order of `parameters()`."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -154,6 +157,13 @@ class Ansatz(ReleasedQueries, nn.Module):
     def num_trainable(self) -> int:
         """How many numbers they hold."""
         return sum(parameter.numel() for parameter in self.trainable_parameters())
+
+
+def adapt(ansatz: Ansatz, hamiltonian: RotorHamiltonian) -> None:
+    """Adapt every ansatz within this one that has something to train."""
+    for module in ansatz.modules():
+        if isinstance(module, Ansatz) and module.trainable_parameters():
+            module.adapt_to(hamiltonian)
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:

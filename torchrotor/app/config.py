@@ -8,8 +8,10 @@ from pydantic import ValidationError
 
 from torchrotor.app.inputs import cnqs_run, reading
 from torchrotor.app.messages import explain
-from torchrotor.app.schema import Config, ansatz_kind
+from torchrotor.app.schema import Config, GraphFile, ansatz_kind
 from torchrotor.support.errors import InputError
+
+_HOW_TO_READ = GraphFile.model_fields.keys() - {"num_rotor"}
 
 
 def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
@@ -22,10 +24,11 @@ def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
         tree["hamiltonian"] = _hamiltonian_file(reading.locate(name, path, "hamiltonian"))
     if isinstance(section := tree.get("hamiltonian"), dict):
         given = {key.removeprefix("hamiltonian."): value for key, value in values.items()}
-        if "lattice" not in section or "edges" in given:
-            section = section | {key: given[key] for key in ("edges", "num_rotor") if key in given}
+        if section.get("lattice") is None or "edges" in given:
+            section = section | {key: given[key] for key in ("edges", *GraphFile.model_fields) if key in given}
             tree["hamiltonian"] = _with_edges(section, Path("command line") if "edges" in given else path)
-            values.pop("hamiltonian.edges", None)
+            for key in ("edges", *_HOW_TO_READ):
+                values.pop(f"hamiltonian.{key}", None)
     if tree.keys() & cnqs_run.SECTIONS:
         rest = {key: value for key, value in tree.items() if key not in cnqs_run.SECTIONS}
         num_sites = _count_sites(_validated(rest, values, str(path), "command line"))
@@ -57,13 +60,20 @@ def _hamiltonian_file(path: Path) -> dict[str, Any]:
 
 def _with_edges(section: dict[str, Any], config: Path) -> dict[str, Any]:
     """With the edges of the file that it names, so that a run folder never depends on that file."""
-    if not isinstance(name := section.get("edges"), str):
+    if not isinstance(section.get("edges"), str) and not section.keys() & _HOW_TO_READ:
         return section
-    from torchrotor.app.inputs.edge_list import read_edges
+    options = {key: section[key] for key in GraphFile.model_fields if section.get(key) is not None}
+    checked = _validated({"hamiltonian": options | {"edges": [[0, 1]]}}, {}, str(config), str(config)).hamiltonian
+    if not isinstance(name := section.get("edges"), str):
+        for key in sorted(key for key in _HOW_TO_READ if getattr(checked, key) != getattr(GraphFile(), key)):
+            raise InputError(
+                f"{config}: hamiltonian.{key} says how to read a file, but `edges` names none. Leave it out."
+            )
+        return section
+    from torchrotor.app.inputs.graph_file import read_graph
 
-    count = section.get("num_rotor")
-    known = int(count) if isinstance(count, int | float) and 1 <= count < 2**62 else None
-    return section | {"edges": read_edges(reading.locate(name, config, "hamiltonian.edges"), known)}
+    read = read_graph(reading.locate(name, config, "hamiltonian.edges"), checked)
+    return {key: value for key, value in section.items() if key not in _HOW_TO_READ} | read
 
 
 def _count_sites(config: Config) -> int:

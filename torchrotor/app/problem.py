@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from torchrotor.app import schema
 from torchrotor.app.inputs.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
 from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
-from torchrotor.problem.hamiltonian import Weights, edge_weights, vertex_weights
+from torchrotor.problem.weights import Weights, edge_weights, vertex_weights
 from torchrotor.support.errors import InputError
 
 # Each kind's builder, and how many side lengths it takes.
@@ -37,6 +39,8 @@ def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
     for index, edge in enumerate(section.edges or ()):
         if edge.beta is not None:
             beta[index] = edge.beta
+    if section.edges and section.edge_weight != 1 and all(edge.beta is not None for edge in section.edges):
+        warnings.warn("hamiltonian.edge_weight has no effect, as every edge has a β of its own.", stacklevel=2)
     with blame("hamiltonian.vertex_weight"):
         h = vertex_weights(graph, weights(section.vertex_weight))
     return RotorHamiltonian(graph, h, beta, manifold=section.manifold, potential=section.potential)
@@ -77,16 +81,25 @@ def _lattice(section: schema.Lattice) -> Graph:
 def _explicit_graph(section: schema.Hamiltonian) -> Graph:
     pairs = [(edge.j, edge.k) for edge in section.edges or ()]
     num_sites = section.num_rotor or max(0, *map(max, pairs)) + 1
-    if section.num_rotor is None and min(map(min, pairs)) == 1:
-        warnings.warn(
-            "hamiltonian.edges: site 0 has no edge, and is taken as a free rotor. If the list is 1-based, subtract 1 "
-            "from every site. Giving num_rotor silences this.",
-            stacklevel=2,
-        )
     with blame("hamiltonian.num_rotor"):
         _limit(num_sites, MAX_ROTORS)
-    with blame("hamiltonian.edges"):
-        return Graph(num_sites, pairs)
+    with blame("hamiltonian.labels" if section.labels and len(section.labels) != num_sites else "hamiltonian.edges"):
+        graph = Graph(num_sites, pairs, labels=section.labels)
+    _mention_free_rotors(graph)
+    return graph
+
+
+def _mention_free_rotors(graph: Graph) -> None:
+    """They leave the energy alone, but dilute every mean over the sites."""
+    free = np.setdiff1d(np.arange(graph.num_sites), graph.edges).tolist()
+    if free and graph.num_sites > 1:
+        shown = ", ".join(str(graph.labels[site] if graph.labels else site) for site in free[:5]) + ", …" * (
+            len(free) > 5
+        )
+        remedy = "If that is not meant, correct the sites. For a file, hamiltonian.numbering says how they count."
+        looks = "The list may be 1-based. " if free == [0] and not graph.labels else ""
+        count = f"Of {graph.num_sites:,} rotors, {len(free):,} without any edge will turn freely"
+        warnings.warn(f"hamiltonian.edges: {count}: {shown}. {looks}{remedy}", stacklevel=2)
 
 
 def _limit(num_sites: int, most: int) -> None:

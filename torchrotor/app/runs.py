@@ -145,9 +145,10 @@ def write_config(folder: Path, config: Config) -> None:
         stream.write(dump_config(config).encode())
 
 
-def write_result(folder: Path, command: str, values: Mapping[str, Any]) -> None:
+def write_result(folder: Path, command: str, values: Mapping[str, Any], labels: list[Any] | None) -> None:
     """JSON has no NaN or infinity, so such a number is written as null."""
     result = {"format_version": RESULT_FORMAT_VERSION, "torchrotor_version": __version__, "command": command}
+    values = {**values, "labels": labels} if labels else values
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in _finite(result | dict(values)).items())
     with atomic_write(folder / run_files.RESULT) as stream:
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())

@@ -122,10 +122,20 @@ class Edge(Section):
         return [self.j, self.k] if self.beta is None else [self.j, self.k, self.beta]
 
 
-class Hamiltonian(Section):
-    lattice: Lattice | None = None
+class GraphFile(Section):
+    """The keys that say how to read a file of edges."""
+
     num_rotor: Count | None = None
+    numbering: Annotated[Literal["auto", "from_0", "from_1", "labels"], _any_case] = "auto"
+    count_line: bool | None = None
+    simplify: bool = False
+    weight_key: str | None = None
+
+
+class Hamiltonian(GraphFile):
+    lattice: Lattice | None = None
     edges: Annotated[list[Edge], Field(max_length=MAX_EDGES)] | None = None
+    labels: list[int | str] | None = None
     edge_weight: Weights = 1.0
     vertex_weight: Weights = 1.0
     manifold: Annotated[str, BeforeValidator(_sphere)] = "S1"
@@ -136,6 +146,8 @@ class Hamiltonian(Section):
         explicit = self.edges is not None or self.num_rotor is not None
         if self.lattice is not None and explicit:
             raise ValueError("give either `lattice`, or `num_rotor` and `edges`, but not both")
+        if self.lattice is not None and self.labels is not None:
+            raise ValueError("`labels` goes with `edges`, and not with a lattice")
         if self.lattice is None and not (self.edges or self.num_rotor):
             raise ValueError("give a graph: `lattice: {kind: chain, size: 4}`, or `num_rotor` and `edges`")
         return self
@@ -159,6 +171,10 @@ class Jastrow(Section):
     kind: Annotated[Literal["jastrow"], _any_case]
     pairs: Annotated[Literal["edges", "all"], _any_case] = "edges"
     init_weight: Number = 0.0
+
+
+class Bonds(Section):
+    kind: Annotated[Literal["bonds"], _any_case]
 
 
 class Custom(Section):
@@ -187,6 +203,7 @@ Ansatz = Annotated[
     | Annotated[RBM, Tag("<rbm>")]
     | Annotated[Jastrow, Tag("<jastrow>")]
     | Annotated[Product, Tag("<product>")]
+    | Annotated[Bonds, Tag("<bonds>")]
     | Annotated[Custom, Tag("<custom>")],
     Discriminator(lambda value: f"<{ansatz_kind(value)}>"),
 ]

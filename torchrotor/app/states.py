@@ -6,32 +6,44 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from torchrotor.ansatz import Ansatz, Jastrow, Product, RotorNet, RotorRBM, as_ansatz
+from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, as_ansatz
 from torchrotor.app import schema, user_code
 from torchrotor.app.config import load_config
 from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
 from torchrotor.backends.standalone import MetropolisSampler
-from torchrotor.drivers import checkpoint
+from torchrotor.drivers import checkpoint, recipe
 from torchrotor.drivers.state import VariationalState
 from torchrotor.problem import RotorHamiltonian
-from torchrotor.sampling import HamiltonianRule, LangevinRule, Rule, SingleRotorRule
+from torchrotor.sampling import RULES, HamiltonianRule, Rule
 from torchrotor.support import run_files
 from torchrotor.support.devices import resolve_device
-
-RULES: dict[str, type] = {"single_rotor": SingleRotorRule, "mala": LangevinRule, "hmc": HamiltonianRule}
+from torchrotor.support.errors import InputError
 
 
 def load_state(
-    folder: str | Path, ansatz: Callable[..., nn.Module] | str | None = None, *, backend: str | None = None
+    folder: str | Path,
+    ansatz: Callable[..., nn.Module] | str | None = None,
+    *,
+    hamiltonian: RotorHamiltonian | None = None,
+    backend: str | None = None,
 ) -> VariationalState:
-    """The state that `torchrotor train` left in a run folder, with its chains, on the CPU.
+    """The state that `train` left in a run folder, from the command line or from Python, on the CPU.
 
-    Nothing that the folder names is imported or run. For `kind: custom`, pass your class as `ansatz`.
-    `backend` replaces the one that the run asked for.
+    Nothing that the folder names is imported or run, so code of your own must be passed again.
+
+    Args:
+        ansatz: Your class, for `kind: custom`. For a run from Python, it may also be the module itself.
+        hamiltonian: For a run from Python with a potential of your own.
+        backend: Replaces the one that the run asked for.
     """
-    saved = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT))
-    with user_code.named_ansatz(ansatz):
-        state = build_state(load_config(Path(folder, run_files.CONFIG)), backend)
+    saved, config = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT)), Path(folder, run_files.CONFIG)
+    if not config.exists():
+        state = recipe.rebuild(saved, user_code.resolved(ansatz), hamiltonian, backend)
+    elif hamiltonian is not None:
+        raise InputError(f"{config} holds the Hamiltonian of this run. Leave out `hamiltonian`.")
+    else:
+        with user_code.named_ansatz(ansatz):
+            state = build_state(load_config(config), backend)
     checkpoint.load_weights(state, saved, prefix="state.")
     return state
 
@@ -78,6 +90,8 @@ def build_ansatz(section: schema.Ansatz, hamiltonian: RotorHamiltonian, seed: in
         case schema.Jastrow():
             pairs = graph if section.pairs == "edges" else complete_graph(graph.num_sites)
             return Jastrow(pairs, section.init_weight, fused=fused)
+        case schema.Bonds():
+            return BondFactors(graph)
         case schema.Custom():
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(seed)

@@ -15,11 +15,18 @@ _ansatz: ContextVar[Callable[..., Any] | None] = ContextVar("ansatz", default=No
 @contextmanager
 def named_ansatz(given: str | Callable[..., Any] | None) -> Iterator[None]:
     """Inside the block, every `kind: custom` is this class, or the one that FILE:CLASS names."""
-    token = _ansatz.set(_load("--ansatz", given)[1] if isinstance(given, str) else given or _ansatz.get())
+    token = _ansatz.set(resolved(given))
     try:
         yield
     finally:
         _ansatz.reset(token)
+
+
+def resolved(given: str | Callable[..., Any] | None) -> Callable[..., Any] | None:
+    """The class that is given or named, or else that of the block around the call."""
+    if isinstance(given, str):
+        return _load("--ansatz", given)[1]
+    return _ansatz.get() if given is None else given
 
 
 def ansatz_is_named() -> bool:

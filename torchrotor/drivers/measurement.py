@@ -76,6 +76,7 @@ def measure(
     functions = known.standard_observables(state.hamiltonian)
     functions |= checked_observables(observables, state, functions)
     state, series = in_groups(state, seed), []
+    remark = state.check_smoothness()
     sums: dict[str, Tensor] = {}
     with progress_bar("measure", "sample", require_count("num_samples", num_samples, 2), shown=progress) as bar:
         for samples in state.fresh_samples(num_samples):
@@ -98,8 +99,9 @@ def measure(
         {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
     )
     found.energy, slowest = map(estimate, torch.cat(series, dim=1))
+    found.energy = replace(found.energy, remark=remark)
     found["energy"] = Measured(found.energy.mean, found.energy.error)
-    found.warning = found.energy.warning or slowest.warning
+    found.warning = replace(slowest, remark=remark).warning if slowest.warning else found.energy.warning
     if found.warning:
         warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
     return found
@@ -151,7 +153,7 @@ def checked_observables(
 
 def _values(state: VariationalState, functions: Mapping[str, Observable], x: Tensor) -> dict[str, Tensor]:
     """⟨L_i²⟩ = -⟨ψ|Δ_i|ψ⟩ is taken as ⟨‖∇_i log ψ‖²⟩, which needs no Laplacian of a single rotor."""
-    _, gradient, energy = state.served.local_values(state.hamiltonian, x)
+    _, gradient, energy = state.local_values(x)
     values = {name: function(x).double() for name, function in functions.items()}
     own = {"energy": energy.real.double(), "kinetic_energy": energy.real - values["potential_energy"]}
     return own | values | {"angular_momentum_squared": gradient.abs().square().sum(-1).double()}

@@ -4,37 +4,30 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchrotor.ansatz.base import Ansatz
+from torchrotor.ansatz.base import Ansatz, LocalValues
 from torchrotor.ansatz.wrapper import as_ansatz
 from torchrotor.backends import choice
 from torchrotor.backends.chunks import bytes_per_sample, default_chunk_size
 from torchrotor.backends.seam import Case
 from torchrotor.backends.served import Served
 from torchrotor.backends.standalone import MetropolisSampler
-from torchrotor.drivers.vetting import check_wavefunction
+from torchrotor.derivatives import differences
+from torchrotor.drivers.summary import TrainingSummary
+from torchrotor.drivers.vetting import FROM_GRADIENT, KINKS, SMOOTH_INSTEAD, check_wavefunction, has_kinks
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling import traps
 from torchrotor.sampling.sampler import Samples
 from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance
-from torchrotor.support.errors import ComputationError, UnreliableEstimate
-
-
-class TrainingSummary(NamedTuple):
-    steps: int
-    """All steps so far, those before a resume included."""
-    seconds: float
-    """The training and the final estimate of this call."""
-    compile_seconds: float
-    """Compiling the kernels, or loading them from the cache."""
-    stopped_by: str = "max_steps"
-    """That, "max_seconds", "plateau", "target_error" or "callback"."""
+from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
 
 
 class VariationalState(nn.Module):
@@ -52,7 +45,11 @@ class VariationalState(nn.Module):
     `train` returns one of these, with `summary` filled in.
     """
 
-    asked_backend = "auto"  # also for a pickle of release 0.1.0
+    # These defaults also serve a pickle of release 0.1.0.
+    asked_backend = "auto"
+    kinked = False
+    """Whether log ψ has been found to have kinks."""
+    _can_trap = False
     _chosen: tuple[object, Served] | None = None
 
     def __init__(
@@ -71,10 +68,15 @@ class VariationalState(nn.Module):
         self.ansatz = as_ansatz(ansatz)
         self.sampler = (sampler or MetropolisSampler()).suited_to(self.ansatz)
         self.chains = self.sampler.start(hamiltonian.manifold, hamiltonian.num_sites, seed)
+        self._can_trap = can_trap(hamiltonian)
+        if self._can_trap:
+            traps.start_ordered(self.chains, hamiltonian)
         self.summary: TrainingSummary | None = None
         self._energy: tuple[Estimate, list[Tensor]] | None = None
         self.to(next(self.ansatz.parameters(), self.chains.x).device)
         self.with_chunk_size(chunk_size).with_backend(backend)
+        probe = hamiltonian.manifold.random(16, hamiltonian.num_sites, generator=torch.Generator().manual_seed(0))
+        self.kinked = has_kinks(self.served, probe.to(self.chains.x.device), self._batch, as_trained=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_chosen"}
@@ -147,22 +149,52 @@ class VariationalState(nn.Module):
     def load_kernels(self) -> Tensor:
         """Run the sampler and the local energy once, on spare chains, so that they compile now. Returns two samples."""
         sampler = replace(self.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
-        spare = VariationalState(
-            self.hamiltonian, self.ansatz, sampler, chunk_size=self.served.size, backend=self.asked_backend
-        )
-        x = spare.sample().x[0]
-        spare.local_energy(x)
+        spare = sampler.start(self.hamiltonian.manifold, self.hamiltonian.num_sites).to(self.chains.x.device)
+        x = sampler.sample(self.served, spare, adapt=False).x[0]
+        self.local_energy(x)
         return x
 
     def sample(self, *, adapt: bool = False) -> Samples:
         """The next batch from |ψ|². With `adapt` the step size follows the acceptance rate, as in training."""
-        return self.sampler.sample(self.served, self.chains, adapt=adapt)
+        return self._next_batch(self.sampler, adapt)
+
+    def free_trapped_chains(self, local_energy: Tensor) -> None:
+        """For training, with the local energies of this rank's last batch, (draws, chains)."""
+        if self._can_trap:
+            traps.free_trapped(self.chains, local_energy)
 
     @torch.no_grad()
     def local_energy(self, x: Tensor) -> Tensor:
-        """(Hψ)(x) / ψ(x) for configurations (..., sites, d + 1). Returns the leading shape."""
-        energy = self.served.local_energy(self.hamiltonian, x.reshape(-1, *x.shape[-2:]))
-        return energy.reshape(x.shape[:-2])
+        """(Hψ)(x) / ψ(x) for configurations (..., sites, d + 1). Returns the leading shape.
+
+        If log ψ has kinks, it is taken by finite differences, which is good enough to train on.
+        """
+        flat = x.reshape(-1, *x.shape[-2:])
+        if self.kinked:
+            return differences.local_energy(self.served, self.hamiltonian, flat).reshape(x.shape[:-2])
+        return self.served.local_energy(self.hamiltonian, flat).reshape(x.shape[:-2])
+
+    @torch.no_grad()
+    def local_values(self, x: Tensor) -> LocalValues:
+        """log ψ, its gradient, and values whose mean is the energy, at configurations (batch, sites, d + 1).
+
+        Those are the local energies, or if log ψ has kinks, ½ Σ h_i ‖∇_i log ψ‖² + V.
+        """
+        if not self.kinked:
+            return self.served.local_values(self.hamiltonian, x)
+        log_psi, gradient = self.served.value_and_gradient(x)
+        kinetic = 0.5 * gradient.abs().double().square().sum(-1) @ self.hamiltonian.h
+        return LocalValues(log_psi, gradient, kinetic + self.hamiltonian.potential_energy(x))
+
+    def check_smoothness(self, needed_by: str | None = None) -> str | None:
+        """Look for kinks and jumps again, with the present weights. Returns what to say of an energy, if anything.
+
+        `needed_by` names a method that is not exact for a ψ with kinks, which is then refused.
+        """
+        self.kinked |= self.chains.ranks.from_root(lambda: has_kinks(self.served, self.chains.mine, self._batch))
+        if self.kinked and needed_by:
+            raise InputError(f"{KINKS} So {needed_by} would give a wrong result. {SMOOTH_INSTEAD}")
+        return FROM_GRADIENT if self.kinked else None
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂ log ψ / ∂θ for configurations (batch, sites, d + 1), as `ansatz.jacobian` gives it, but by the back end."""
@@ -178,10 +210,10 @@ class VariationalState(nn.Module):
 
     def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
         """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
-        sampler, ansatz = replace(self.sampler, burn_in=0), self.served
-        sampler.warm_up(ansatz, self.chains)
+        sampler = replace(self.sampler, burn_in=0)
+        sampler.warm_up(self.served, self.chains)
         for _ in range(0, num_samples, math.prod(sampler.shape)):
-            yield sampler.sample(ansatz, self.chains, adapt=False)
+            yield self._next_batch(sampler, adapt=False)
 
     @property
     def default_samples(self) -> int:
@@ -193,17 +225,19 @@ class VariationalState(nn.Module):
         draws, chains = self.sampler.shape
         num_samples = self.default_samples if num_samples is None else num_samples
         batches = -(-require_count("num_samples", num_samples, minimum=2) // (draws * chains))
+        remark = self.check_smoothness()
         values = self.chains.x.new_empty(batches, draws, len(self.chains.mine))
         accepted = torch.zeros_like(self.chains.step_size)
         for batch, samples in zip(values, self.fresh_samples(num_samples), strict=True):
-            batch.copy_(self.local_energy(samples.x).real)
+            x = samples.x.flatten(0, 1)
+            batch.copy_((self.local_values(x).energy if remark else self.local_energy(x)).real.view_as(batch))
             accepted += samples.acceptance
         values = self.chains.join(values.flatten(0, 1))
         if not values.isfinite().all():
             raise ComputationError("The local energy is NaN or infinite at some samples. The ansatz must be smooth.")
         if not accepted.any():
             raise ComputationError(self.why_stuck())
-        energy = estimate(values)
+        energy = replace(estimate(values), remark=remark)
         if energy.warning and self.chains.ranks.rank == 0:
             warnings.warn(energy.warning, UnreliableEstimate, stacklevel=2)
         self._energy = energy, self._snapshot()
@@ -217,6 +251,15 @@ class VariationalState(nn.Module):
                 "Lower sampler.step_size, or leave it out so that it adapts."
             )
         return "No move is accepted, though the step size adapts: log ψ is NaN, or it is far too steep."
+
+    @property
+    def _batch(self) -> int:
+        return math.prod(self.sampler.shape)
+
+    def _next_batch(self, sampler: MetropolisSampler, adapt: bool) -> Samples:
+        if self._can_trap:
+            traps.reorient(self.served, self.chains)
+        return sampler.sample(self.served, self.chains, adapt=adapt)
 
     def _known_energy(self) -> Estimate | None:
         if self._energy is not None and all(map(torch.equal, self._energy[1], self._snapshot())):

@@ -1,10 +1,26 @@
-"""Whether a module is a wavefunction at all."""
+"""Whether a module is a wavefunction at all, and whether its derivatives can be trusted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
-from torchrotor.ansatz.base import Ansatz
+from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex
+from torchrotor.backends.served import Served
+from torchrotor.derivatives import smoothness
 from torchrotor.support.errors import InputError
+
+KINKS = (
+    "log ψ has kinks, as ReLU, abs, a norm or a wrapped angle make them, and its Laplacian misses their kinetic energy."
+)
+SMOOTH_INSTEAD = "Use smooth functions, such as tanh, SiLU or GELU, and squared lengths."
+FROM_GRADIENT = (
+    f"{KINKS} This energy is taken from the gradient instead. It is a true upper bound, but noisier, and its spread "
+    f"does not tell the quality of the state. {SMOOTH_INSTEAD}"
+)
+_TRIAL_SEED = 1  # not that of the first configurations, whose own numbers would give the paths no direction
+_FAINT = 1e-2  # a layer whose weights are all below this may hide what lies before it
 
 
 @torch.no_grad()
@@ -24,9 +40,58 @@ def check_wavefunction(ansatz: Ansatz, x: Tensor) -> None:
         raise InputError(f"The ansatz returns {log_psi.dtype}. The ground state is positive: return a real log ψ.")
     if not log_psi.isfinite().all():
         raise InputError("The ansatz returns NaN or infinity. It must return a finite log ψ, not ψ itself.")
-    half = len(x) // 2
+    _require_repeatable(ansatz, x, log_psi)
+
+
+@torch.no_grad()
+def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = False) -> bool:
+    """Whether log ψ has kinks near the configurations `starts`. If it jumps or is random, this raises an InputError.
+
+    With `as_trained`, weights near 0 are replaced for the trial, as training would soon move them.
+    """
+    if _known_to_be_smooth(served.ansatz) or starts.is_meta:
+        return False
+    trial = Served(served, min(batch, served.size or batch))
+    generator = torch.Generator().manual_seed(_TRIAL_SEED)
+    starts = starts[torch.arange(smoothness.PATHS) % len(starts)]
+    with _awakened(trial, generator, as_trained):
+        many = starts.repeat(16, 1, 1)  # so that a rare dropout shows too
+        _require_repeatable(trial, many, trial(many))
+        found = smoothness.roughness(trial.value_and_gradient, starts, generator)
+    if found == "jumps":
+        raise InputError(
+            "log ψ jumps, so its kinetic energy is infinite. A raw angle from atan2 does that at ±π, and so do sign, "
+            "round and comparisons. Build log ψ from the unit vectors' components, which are periodic."
+        )
+    return found == "kinks"
+
+
+def _require_repeatable(ansatz: Ansatz, x: Tensor, log_psi: Tensor) -> None:
+    half = len(x) // 2 - 1
     if (ansatz(x[:half]) - log_psi[:half]).abs().max() > 1e-4 * (1 + log_psi.abs().max()):
         raise InputError(
             "The ansatz gives different values for one configuration, so it is no wavefunction. "
             "Remove dropout, batch normalisation and any other random or batch-wide operation."
         )
+
+
+def _known_to_be_smooth(ansatz: torch.nn.Module) -> bool:
+    forward = type(ansatz).forward
+    if forward in (Product.forward, SplitComplex.forward, Served.forward):
+        parts = getattr(ansatz, "factors", None) or ansatz.children()
+        return all(map(_known_to_be_smooth, parts))
+    return forward in (RotorNet.forward, RotorRBM.forward, Jastrow.forward, BondFactors.forward)
+
+
+@contextmanager
+def _awakened(ansatz: Ansatz, generator: torch.Generator, wanted: bool) -> Iterator[None]:
+    """Inside the block, each trainable tensor that is near 0 throughout has random values."""
+    faint = [p for p in ansatz.trainable_parameters() if wanted and p.numel() and p.abs().max() < _FAINT]
+    saved = [parameter.data for parameter in faint]
+    try:
+        for parameter in faint:
+            parameter.data = 0.1 * torch.randn(parameter.shape, generator=generator).to(parameter)
+        yield
+    finally:
+        for parameter, values in zip(faint, saved, strict=True):
+            parameter.data = values

@@ -1,6 +1,6 @@
 """Finite simple graphs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,33 @@ class Graph:
     """Sites 0 … num_sites - 1 and undirected edges between them, without self-loops or repeats.
 
     `edges` has shape (num_edges, 2) and keeps the order given, which is the order of the weights β.
-    A lattice also has a `geometry`.
+    A lattice also has a `geometry`. `labels` are the sites' own names, if the graph came with any.
     """
 
-    def __init__(self, num_sites: int, edges: ArrayLike = (), geometry: Geometry | None = None) -> None:
+    labels: list[Hashable] | None = None
+
+    def __init__(
+        self,
+        num_sites: int,
+        edges: ArrayLike = (),
+        geometry: Geometry | None = None,
+        *,
+        labels: Sequence[Hashable] | None = None,
+    ) -> None:
         self.geometry = geometry
         self.num_sites = require_count("The number of sites", num_sites)
         self.edges = _as_pairs(edges)
         check_edges(self.edges, self.num_sites)
+        if labels is not None:
+            self.labels = list(labels)
+            if not len(self.labels) == len(set(self.labels)) == self.num_sites:
+                raise InputError(f"Give {self.num_sites} different labels, one for each site.")
 
     @classmethod
     def from_networkx(cls, graph: Any) -> "Graph":
         """Sites and edges are numbered in the order of `graph.nodes` and `graph.edges`, whatever their labels."""
         number = {node: site for site, node in enumerate(graph.nodes)}
-        return cls(len(number), [(number[one], number[other]) for one, other in graph.edges()])
+        return cls(len(number), [(number[one], number[other]) for one, other in graph.edges()], labels=list(number))
 
     @property
     def num_edges(self) -> int:

@@ -2,26 +2,23 @@
 
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from torchrotor.problem.disorder import Distribution
 from torchrotor.problem.graph import Graph, edge_ends
 from torchrotor.problem.manifold import Sphere
 from torchrotor.problem.potential import Function, Potential
+from torchrotor.problem.weights import Weights, edge_weights, from_networkx, vertex_weights, warn_of_order
 from torchrotor.support.checks import require_count, require_instance, require_positive
 from torchrotor.support.errors import InputError
-
-Weights = ArrayLike | Distribution
 
 
 class RotorHamiltonian(nn.Module):
     """H = -½ Σ_i h_i Δ_i + Σ_{ij in edges} β_ij V(r_ij) for rotors on a graph, with r_ij the angle between two.
 
     `h` is one number or one per site. `beta` is one number or one per edge, in the order of `graph.edges`,
-    and may have either sign. Both can be a `Distribution`, or with a NetworkX graph the name of an attribute.
+    and may have either sign. Both can be a `Distribution`, a mapping by site or by edge, or with a NetworkX graph the
+    name of an attribute.
 
     `manifold` is the sphere of each rotor: "S1", "S2" and so on. `potential` is "cosine" (2 - 2 cos r),
     "geodesic" (r²), or any function that maps a tensor of angles r to V(r).
@@ -44,7 +41,9 @@ class RotorHamiltonian(nn.Module):
     ) -> None:
         super().__init__()
         if hasattr(graph, "nodes"):
-            graph, h, beta = Graph.from_networkx(graph), _attribute(graph, "nodes", h), _attribute(graph, "edges", beta)
+            graph, h, beta = from_networkx(graph, h, beta)
+        elif isinstance(graph, Graph):  # tensors come from another Hamiltonian, and so in this graph's order
+            warn_of_order(graph, *(weights for weights in (h, beta) if not isinstance(weights, Tensor)))
         require_instance(graph, Graph, "Expected a Graph, such as lattice.chain(4), or one from NetworkX")
         self.graph = graph
         self.manifold, self.potential = Sphere.of(manifold), Potential.of(potential)
@@ -124,54 +123,3 @@ def sigma_model(
         space_dim = len(graph.geometry.shape)
     f, a, n = require_positive("f", f), require_positive("a", a), require_count("space_dim", space_dim)
     return RotorHamiltonian(graph, f / a**n, a ** (n - 2) / (2 * f), manifold=manifold, potential="geodesic")
-
-
-def vertex_weights(graph: Graph, h: Weights) -> NDArray[np.float64]:
-    """One h for each site of the graph, or an InputError if they pose no quantum problem."""
-    weights = _one_each("h", h, graph.num_sites, "site")
-    if (weights < 0).any():
-        site = int(np.argmax(weights < 0))
-        raise InputError(f"h is {weights[site]:g} at site {site}. It is an inverse mass: give h ≥ 0.")
-    pinned = np.flatnonzero(weights == 0)
-    if len(pinned) > 1:
-        labels = graph.components()[pinned]
-        crowded = pinned[labels == np.bincount(labels).argmax()]
-        if len(crowded) > 1:
-            raise InputError(
-                f"h is 0 at the connected sites {crowded[0]} and {crowded[1]}, so their relative angle is "
-                "classical and there is no normalisable ground state. Keep one h = 0 in each component at most."
-            )
-    return weights
-
-
-def edge_weights(graph: Graph, beta: Weights, name: str = "beta") -> NDArray[np.float64]:
-    """One β, or other weight called `name`, for each edge of the graph."""
-    return _one_each(name, beta, graph.num_edges, "edge")
-
-
-def _attribute(graph: Any, items: str, given: Weights) -> Weights:
-    """The values of a NetworkX graph's attribute, if `given` names one."""
-    if not isinstance(given, str):
-        return given
-    found = list(getattr(graph, items)(data=given))
-    for *item, value in found:
-        if value is None:
-            raise InputError(f"Of the graph's {items}, {' - '.join(map(repr, item))} has no attribute {given!r}.")
-    return [entry[-1] for entry in found]
-
-
-def _one_each(name: str, values: Weights, count: int, item: str) -> NDArray[np.float64]:
-    if isinstance(values, Distribution):
-        values = values.draw(count, stream=item == "edge")
-    try:
-        array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a real number or a list of them, not {values!r}.") from None
-    if array.shape not in ((), (count,)):
-        raise InputError(
-            f"{name} has {' × '.join(map(str, array.shape))} values, but the graph has {count} {item}s. "
-            f"Give one number, or one for each {item}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return np.broadcast_to(array, (count,)).copy()

@@ -23,6 +23,8 @@ class Trajectory:
     """The last VariationalState of a variational evolution."""
     seconds: float = 0.0
     compile_seconds: float = 0.0
+    warning: str | None = None
+    """Why the points cannot be trusted beyond their projection error, or None if nothing points to that."""
 
     @property
     def times(self) -> list[float]:
@@ -35,11 +37,13 @@ class Trajectory:
         names = [
             name for name in ("energy", "bond_cosine", "return_probability") if all(name in p for p in self.points)
         ]
-        lines = [f"{'time':>8}" + "".join(f"{name:>24}" for name in names)]
+        projected = any("projection_error" in point for point in self.points)
+        lines = [f"{'time':>8}" + "".join(f"{name:>24}" for name in names) + f"{'projection_error':>18}" * projected]
         for point in self.points:
             cells = (f"{point[name]:.7g} ± {point[f'{name}_error']:.1e}" for name in names)
             lines.append(f"{point['time']:8.4g}" + "".join(f"{cell:>24}" for cell in cells))
-        return "\n".join(lines)
+            lines[-1] += f"{point['projection_error']:18.3g}" if projected else ""
+        return "\n".join([*lines, *filter(None, [self.warning])])
 
 
 class EvolutionStopped(ComputationError):

@@ -7,7 +7,11 @@ from torchrotor.sampling.single_rotor import SingleRotorRule
 from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import moved
 
+RULES: dict[str, type] = {"single_rotor": SingleRotorRule, "mala": LangevinRule, "hmc": HamiltonianRule}
+"""The built-in moves, by their names in configs and checkpoints."""
+
 __all__ = [
+    "RULES",
     "Chains",
     "Estimate",
     "HamiltonianRule",

@@ -12,7 +12,7 @@ from torchrotor.support.errors import InputError
 # From this many chains on, the scatter of their means gives the error to 13% or better. It assumes nothing
 # about the autocorrelation, so it also holds the faint, long tails that a truncated sum misses.
 _ENOUGH_CHAINS = 32
-_TRUSTED_R_HAT = 1.05
+_TRUSTED_R_HAT, _STUCK_R_HAT = 1.05, 1.5
 _TRUSTED_TAUS_PER_CHAIN = 20
 _TRUSTED_EFFECTIVE_SAMPLES = 100
 
@@ -32,6 +32,10 @@ class Estimate:
     """Split R̂, which is near 1 if all half chains agree. It is NaN below 4 draws a chain."""
     num_draws: int
     num_chains: int
+    remark: str | None = None
+    """What else the reader must know, if anything."""
+    stuck: bool = False
+    """Whether the chains disagree though each has settled, so that running them for longer will not help."""
 
     @property
     def num_samples(self) -> int:
@@ -39,7 +43,16 @@ class Estimate:
 
     @property
     def warning(self) -> str | None:
-        """Why the error bar or τ cannot be trusted, or None if they can."""
+        """Why the error bar or τ cannot be trusted, and the remark, or None."""
+        return " ".join(filter(None, (self._doubt(), self.remark))) or None
+
+    def _doubt(self) -> str | None:
+        if self.stuck:
+            return (
+                f"The chains disagree (R̂ = {self.r_hat:.2f}): some are stuck where others never go, as in a winding or "
+                "a vortex, and more samples will not help. Start new chains on these weights, with "
+                "train(hamiltonian, state.ansatz) or trainer.start_from. If sampler.step_size is fixed, let it adapt."
+            )
         if (
             self.num_draws < _TRUSTED_TAUS_PER_CHAIN * self.tau
             or self.num_samples < _TRUSTED_EFFECTIVE_SAMPLES * self.tau
@@ -49,7 +62,10 @@ class Estimate:
                 f"{self.num_draws} draws, with τ at least {self.tau:.1f}. Draw more samples or thin them more."
             )
         if self.r_hat > _TRUSTED_R_HAT:
-            return f"The chains disagree (R̂ = {self.r_hat:.2f}), so they are not in equilibrium. Run them for longer."
+            return (
+                f"The chains disagree (R̂ = {self.r_hat:.2f}), so they are not in equilibrium. Raise sampler.warmup "
+                "and sampler.thinning."
+            )
         return None
 
     def interval(self) -> str:
@@ -88,7 +104,15 @@ def estimate(values: Tensor | ArrayLike) -> Estimate:
         error = math.sqrt(np.square(centred.mean(0)).sum() / (chains * (chains - 1)))
     else:
         error = math.sqrt(variance * tau / data.size)
-    return Estimate(mean, error, math.sqrt(variance), tau, _split_r_hat(centred), draws, chains)
+    r_hat = _split_r_hat(centred)
+    stuck = r_hat > _STUCK_R_HAT and _each_has_settled(centred)
+    return Estimate(mean, error, math.sqrt(variance), tau, r_hat, draws, chains, stuck=stuck)
+
+
+def _each_has_settled(centred: NDArray[np.float64]) -> bool:
+    """Whether the chains are long beside their autocorrelation time about their own means."""
+    own = centred - centred.mean(0)
+    return len(own) >= _TRUSTED_TAUS_PER_CHAIN * (_autocorrelation_time(own) / 2 if own.any() else 1)
 
 
 def _autocorrelation_time(centred: NDArray[np.float64]) -> float:

@@ -23,10 +23,13 @@ MAX_STEP = 0.2  # in ‖Oδ‖; it acts in the first few steps, and after an out
 # the second set halves the spread. Without its damping it diverges on stiff rotors.
 BOLTZMANN_SR = {"lr": 0.2, "diag_shift": DIAG_SHIFT, "momentum": MOMENTUM, "damping": 0.0}
 NETWORK_SR = {"lr": 0.3, "diag_shift": 1e-5, "momentum": 0.9, "damping": 1.5}
+# The tangents of a network with kinks jump, so their kinetic energy is huge, and the usual step is unstable.
+KINKED_SR = {"lr": 0.03, "diag_shift": 1e-3, "momentum": 0.8, "damping": 1.5}
 
 # Training
 MAX_STEPS = 400  # unless a limit is given
 BOLTZMANN_STEPS = 1000  # the same for the RBM and Jastrow states, whose steps are cheaper and gain less
+TARGET_PATIENCE = 200  # steps, if a target error is the only limit
 LOG_EVERY = 10
 CHECKPOINT_EVERY = 500
 FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread
@@ -46,6 +49,8 @@ GROUND_DECAY_STEPS = 100  # noise in the first state's parameters shifts observa
 HOLOMORPHIC_SHIFT = 1e-4
 NETWORK_SHIFT = 1e-2  # a smaller one makes the equations stiff, and gains nothing
 MOST_RBM_SITES = 16  # up to here an RBM, which can have zeros, evolves better than a network
+WEAK_COUPLING = 0.1  # Σ_j |β_ij| / h_i, below which training leaves an RBM or a network with too little to move by
+MOST_BOND_WEIGHTS = 1000  # of the bond factors and their Jastrow state, which take their place there
 STEP_TOL = 1e-3  # this and the next are distances between states, over the root of the number of rotors
 PROJECTION_LIMIT = 0.5  # on small graphs, local observables were off by under a tenth of the error over that root
 EVOLVE_TOL = 1e-6  # of the exact method

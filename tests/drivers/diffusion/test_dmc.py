@@ -45,6 +45,7 @@ def test_a_mere_jastrow_guide_gives_the_exact_energy(name):
     assert found.warning is None
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_small_population_is_found_and_removed(monkeypatch):
     """Many populations of four walkers, with a uniform guide."""
     monkeypatch.setattr("torchrotor.drivers.diffusion.walk.POPULATIONS", 256)

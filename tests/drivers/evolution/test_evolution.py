@@ -6,23 +6,27 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import CHAIN_ENERGY, QUENCH, chain
+from tests.support import CHAIN_ENERGY, QUENCH, chain, configurations, slow
 from torchrotor import (
+    BondFactors,
     ComputationError,
     Drive,
     EvolutionStopped,
     Jastrow,
     MetropolisSampler,
+    Product,
     RotorHamiltonian,
     RotorNet,
     RotorRBM,
     SRSettings,
+    UnreliableEstimate,
     VariationalState,
     evolve,
     evolve_exact,
     lattice,
     train,
 )
+from torchrotor.ansatz.network.revival import revive
 from torchrotor.optim.projection import Tangents
 
 QUICK = {"num_samples": 512, "measure_samples": 25_600, "progress": False}
@@ -112,3 +116,78 @@ def test_the_pseudo_inverse_has_its_stated_filter(shape, dtype):
     torch.testing.assert_close(
         tangents.fit(tangents.embed(target), 0.5), right.mH * gain @ left.mH @ tangents.embed(target)
     )
+
+
+CHANGES = {
+    "from free rotors": (chain(3, beta=0), chain(3), 0.3),
+    "from weak bonds": (chain(3, beta=0.01), chain(3), 0.3),
+    "one bond": (chain(3), chain(3, beta=[1.6, 0.4]), 0.3),
+    "a pulse between the output times": (
+        chain(3),
+        Drive.through([0, 0.1, 0.2], [chain(3), chain(3, beta=[3, -1]), chain(3)]),
+        0.2,
+    ),
+}
+EVOLVING = {
+    "deep": lambda h: RotorNet(h, layers=2, seed=0),
+    "bonds": lambda h: Product(BondFactors(h.graph), Jastrow(lattice.complete(3))),
+    "rbm": lambda h: Product(RotorRBM(3, 9, bias=False, seed=0), Jastrow(lattice.complete(3))),
+}
+
+
+@pytest.mark.filterwarnings("error:The ansatz follows")
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (name, kind) if (name, kind) == ("from free rotors", "bonds") else slow(name, kind)
+        for name in CHANGES
+        for kind in EVOLVING
+    ],
+)
+def test_a_quench_that_the_first_hamiltonian_gave_no_hint_of(name, kind):
+    before, after, time = CHANGES[name]
+    ansatz = EVOLVING[kind](before)
+    state = trained(before, ansatz) if before.beta.any() or kind == "rbm" else VariationalState(before, ansatz)
+    found, exact = evolve(state, after, time, 1, **QUICK | {"num_samples": 2048}), evolve_exact(before, after, time, 1)
+    for observable in ("bond_cosine", "return_probability"):
+        assert_follows(found, exact[observable], observable, 0.01)
+
+
+def test_a_network_of_free_rotors_moves_in_imaginary_time_and_resumes(tmp_path):
+    def run(**options):
+        state = VariationalState(chain(3, beta=0), RotorNet(chain(3, beta=0), layers=2, seed=0))
+        return evolve(state, chain(3), 0.1, 2, imaginary_time=True, **QUICK | options)
+
+    with pytest.raises(ComputationError, match="SIGTERM"):
+        run(out=tmp_path, on_point=lambda _: signal.raise_signal(signal.SIGTERM))
+    found = run(out=tmp_path, resume=True)
+    exact = evolve_exact(chain(3, beta=0), chain(3), 0.1, 2, imaginary_time=True)
+    assert_follows(found, exact["bond_cosine"], "bond_cosine", 0.01)
+    assert found["bond_cosine"][1] > 0.1
+
+
+@pytest.mark.parametrize("coupling", [0.0, 0.01])
+def test_a_revived_network_has_the_same_shape_and_no_vanishing_tangent(coupling):
+    net, x = RotorNet(chain(5, beta=coupling), layers=3, seed=0), configurations(200, 5)
+    before = net(x).detach()
+    net.adapt_to(chain(5))
+    assert net.jacobian(x).std(0).median() < 1e-3
+    revive(net, chain(5))
+    assert (net(x).detach() - before).std() < 1e-12 + 0.1 * coupling
+    assert net.jacobian(x).std(0).median() > 1e-2
+
+
+@pytest.mark.parametrize("change", [slow(0.6), 0.05])
+def test_an_ansatz_that_cannot_follow_says_so_however_small_the_motion(change):
+    class Even(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weights = torch.nn.Parameter(torch.tensor([0.37, 0.0], dtype=torch.float64))
+
+        def forward(self, x):
+            return self.weights[0] * (x[:, 1:] * x[:, :-1]).sum((1, 2)) + self.weights[1] * (x[:, 0] * x[:, 2]).sum(1)
+
+    with pytest.warns(UnreliableEstimate, match="follows only a small part"):
+        found = evolve(VariationalState(chain(3), Even()), chain(3, beta=[1 + change, 1 - change]), 0.1, 1, **QUICK)
+    assert found.warning in str(found)
+    assert f"{found['projection_error'][0]:.3g}" in str(found).splitlines()[1]

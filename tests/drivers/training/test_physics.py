@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.support import CHAIN_ENERGY, BondNetwork, chain, scipy_levels
+from tests.support import CHAIN_ENERGY, BondNetwork, chain, scipy_levels, slow
 from torchrotor import (
     Graph,
     Jastrow,
@@ -54,13 +54,13 @@ def test_defaults_do_not_depend_on_the_units(scale, energy_after):
     ("hamiltonian", "exact", "relative"),
     [
         (RotorHamiltonian(lattice.complete(3), h=1, beta=-1), -7.619749081314, 1e-4),
-        (RotorHamiltonian(lattice.square(2, 2), h=5), 6.266447694592, 3e-4),
-        (
+        slow(RotorHamiltonian(lattice.square(2, 2), h=5), 6.266447694592, 3e-4),
+        slow(
             RotorHamiltonian(Graph(4, [(0, 1), (0, 2), (0, 3)]), h=[1, 2, 3, 4], beta=[1, -0.5, 0.25]),
             0.323448135515,
             1e-3,
         ),
-        (RotorHamiltonian(Graph(5, [(0, 1), (3, 4)]), h=[5, 5, 1, 0, 10]), 2 * CHAIN_ENERGY[2], 1e-4),
+        slow(RotorHamiltonian(Graph(5, [(0, 1), (3, 4)]), h=[5, 5, 1, 0, 10]), 2 * CHAIN_ENERGY[2], 1e-4),
     ],
     ids=["frustrated", "square", "mixed signs", "disconnected and pinned"],
 )

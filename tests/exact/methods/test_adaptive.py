@@ -104,6 +104,7 @@ def test_levels_come_back_whole_and_orthonormal(name, charge, count):
     assert solution.state.frequencies.sum(1).unique().tolist() == [charge]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_freq", [None, 9])
 def test_a_level_whose_symmetry_the_first_basis_lacks_is_found(max_freq):
     hamiltonian = RotorHamiltonian(lattice.complete(4), 1, 4.11)

@@ -50,6 +50,7 @@ def test_the_geodesic_pair():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "potential", [torch.square, torch.abs, lambda r: -(2 * r).cos()], ids=["geodesic", "cone", "nematic"]
 )

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues, values_from
 from torchrotor.ansatz.network import stencil
+from torchrotor.ansatz.network.layout import Layout, extension
 from torchrotor.ansatz.network.passes import Layer, Pass
-from torchrotor.ansatz.network.sharing import find_sharing
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.manifold import Sphere
@@ -18,6 +18,7 @@ from torchrotor.support.checks import require_count, require_instance
 from torchrotor.support.errors import InputError
 
 MAX_SITES = 4096  # the Jastrow matrix is dense
+_LAYOUT = "layout_"  # starts the keys that an adapted network adds to its state dict
 
 
 class RotorNet(Ansatz):
@@ -30,6 +31,7 @@ class RotorNet(Ansatz):
 
     Args:
         hamiltonian: The problem. Its couplings weight the messages, and decide which sites share weights.
+            `train` and `evolve` adapt the network if they use it for another one.
         channels: The vectors at each site. A multiple of 8 is fastest.
         layers: The depth. With 1, there is no gate.
         seed: Fixes the initial parameters. With None they come from torch's global generator.
@@ -43,6 +45,8 @@ class RotorNet(Ansatz):
     site_classes: Tensor
     pairs: Tensor
     pair_classes: Tensor
+    _roles: list[int] | None = None  # of the shells, once the network is adapted
+    _as_built: Layout | None = None
 
     def __init__(
         self,
@@ -61,19 +65,7 @@ class RotorNet(Ansatz):
             )
         self.num_sites, self.graph, self.fused = hamiltonian.num_sites, hamiltonian.graph, fused
         self.channels, self.layers = require_count("channels", channels), require_count("layers", layers)
-        strengths = stencil.bond_strengths(hamiltonian)
-        shells, self.sharing = stencil.shells(strengths), find_sharing(hamiltonian)
-        constants = {
-            "shells": np.array([shell.toarray() for shell in shells]),
-            "strengths": strengths.toarray()
-            * (hamiltonian.potential.alignment / (hamiltonian.potential.strength or 1)),
-            **dict(zip(("modes", "decays"), stencil.modes(strengths), strict=True)),
-            "site_classes": self.sharing.sites.labels,
-            "pairs": self.sharing.ends,
-            "pair_classes": self.sharing.pairs.labels,
-        }
-        for name, values in constants.items():
-            self.register_buffer(name, torch.tensor(values), persistent=False)
+        self._install(Layout.of(hamiltonian))
 
         generator = None if seed is None else torch.Generator().manual_seed(seed)
 
@@ -81,7 +73,7 @@ class RotorNet(Ansatz):
             return nn.Parameter(std * torch.randn(*shape, generator=generator, dtype=torch.float64))
 
         # Vectors start with lengths near 1, where the gates bend most, and the readout starts small.
-        inputs, classes = len(shells), len(self.sharing.sites.members)
+        inputs, classes = len(self.shells), len(self.sharing.sites.members)
         self.entry = normal(inputs**-0.5, inputs, channels)
         self.mix = normal(0.8 * (inputs * channels) ** -0.5, layers - 1, inputs * channels, channels)
         self.gate = normal(0.5 * channels**-0.5, layers - 1, channels, channels)
@@ -130,21 +122,102 @@ class RotorNet(Ansatz):
         """
         if not isinstance(other, RotorNet) or (other.channels, other.layers) != (self.channels, self.layers):
             raise InputError(f"This network can start only from a deep one with {self._shape()}, not {other!r}.")
-        if other.entry.shape != self.entry.shape:
+        roles, their_roles = self.layout.roles, other.layout.roles
+        if set(roles) != set(their_roles) and not other.is_adapted:
             raise InputError(
                 "One of the two graphs has twin sites, as 2×2 has, so their networks differ. Start afresh."
             )
+        first_of_role = np.arange(len(roles)) == (roles[:, None] == roles).argmax(1)
+        self._mix_shells(other, (roles[:, None] == their_roles) & first_of_role[:, None])
         ours, theirs = self.sharing, other.sharing
         sites, pairs = ours.sites.nearest_in(theirs.sites), ours.pairs.nearest_in(theirs.pairs)
         if other.num_sites == self.num_sites and np.array_equal(ours.ends, theirs.ends):
             sites, pairs = theirs.sites.labels[ours.sites.members], theirs.pairs.labels[ours.pairs.members]
-        for name in ("entry", "mix", "gate", "mode_weight"):
+        for name in ("gate", "mode_weight"):
             getattr(self, name).copy_(getattr(other, name))
         for name in ("gate_bias", "readout"):  # the label -1 picks the appended row
             known = getattr(other, name)
             getattr(self, name).copy_(torch.cat([known, known.mean(-2, keepdim=True)], dim=-2)[..., sites, :])
         self.pair_weight.copy_(torch.cat([other.pair_weight, other.pair_weight.new_zeros(1)])[pairs])
         return self
+
+    @torch.no_grad()
+    def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
+        """Drop the symmetries that this Hamiltonian lacks, and connect its bonds. ψ stays exactly the same."""
+        old = self.layout
+        if hamiltonian.num_sites != self.num_sites or (grown := extension(old, hamiltonian)) is None:
+            return
+        self._mix_shells(self, np.eye(len(grown.shell_factors), len(old.shells)) * grown.shell_factors[:, None])
+        self.gate_bias.data, self.readout.data = self.gate_bias[:, grown.site_sources], self.readout[grown.site_sources]
+        self.pair_weight.data = torch.cat([self.pair_weight, self.pair_weight.new_zeros(1)])[grown.pair_sources]
+        if grown.new_modes:
+            self.mode_weight.zero_()
+        self._relay(grown.layout)
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether `adapt_to` has changed it."""
+        return self._roles is not None
+
+    @property
+    def layout(self) -> Layout:
+        """What it has taken from its Hamiltonian, and from any other to which it was adapted."""
+        shells, *rest = (
+            values.cpu().double().numpy() for values in (self.shells, self.strengths, self.modes, self.decays)
+        )
+        strengths, modes, decays = rest
+        return Layout(shells, np.array(self._roles or range(len(shells))), strengths, modes, decays, self.sharing)
+
+    def _install(self, layout: Layout) -> None:
+        self.sharing = sharing = layout.sharing
+        like = self._parameters.get("entry")
+        constants = {name: getattr(layout, name) for name in ("shells", "strengths", "modes", "decays")}
+        constants |= {"site_classes": sharing.sites.labels, "pairs": sharing.ends, "pair_classes": sharing.pairs.labels}
+        for name, values in constants.items():
+            tensor = torch.tensor(values)
+            if like is not None:
+                tensor = tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+            self.register_buffer(name, tensor, persistent=False)
+
+    def _relay(self, layout: Layout) -> None:
+        """Take another layout than the first. Parameters that do not fit it lose their values."""
+        self._as_built = self._as_built or self.layout
+        self._install(layout)
+        self._roles = None if layout is self._as_built else layout.roles.tolist()
+        inner, width, classes = self.layers - 1, self.channels, len(layout.sharing.sites.members)
+        for parameter, shape in (
+            (self.entry, (len(layout.shells), width)),
+            (self.mix, (inner, len(layout.shells) * width, width)),
+            (self.gate_bias, (inner, classes, width)),
+            (self.readout, (classes, width)),
+            (self.pair_weight, (len(layout.sharing.pairs.members),)),
+        ):
+            parameter.data, parameter.grad = (
+                parameter.data if parameter.shape == shape else parameter.new_zeros(shape),
+                None,
+            )
+
+    def _mix_shells(self, source: "RotorNet", matrix: np.ndarray) -> None:
+        """The weights of shell r become Σ_s matrix_rs × those of the source's shell s."""
+        weights = torch.as_tensor(matrix).to(self.entry)
+        by_shell = source.mix.to(weights).unflatten(1, (len(source.entry), self.channels))
+        self.entry.data = weights @ source.entry.to(weights)
+        self.mix.data = torch.einsum("rs,lskc->lrkc", weights, by_shell).flatten(1, 2).contiguous()
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """The weights of an adapted network mean nothing without its layout."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.is_adapted:
+            destination |= {f"{prefix}{_LAYOUT}{name}": values for name, values in self.layout.tensors().items()}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        keys = [key for key in state_dict if key.startswith(prefix + _LAYOUT)]
+        saved = {key.removeprefix(prefix + _LAYOUT): state_dict.pop(key) for key in keys}  # torch hands over a copy
+        if saved and saved["shells"].shape[-1] == self.num_sites:
+            self._relay(Layout.from_tensors(saved))
+        elif self.is_adapted and self._as_built is not None and prefix + "entry" in state_dict:
+            self._relay(self._as_built)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"{self.graph!r}, {self._shape()}"
@@ -199,3 +272,10 @@ def trainable_columns(net: RotorNet, jacobian: Tensor) -> Tensor:
         return jacobian
     blocks = zip(jacobian.split([parameter.numel() for parameter in parameters], dim=1), parameters, strict=True)
     return torch.cat([jacobian[:, :0], *(block for block, parameter in blocks if parameter.requires_grad)], dim=1)
+
+
+def rebuilt_with(net: RotorNet, layout: Layout) -> RotorNet:
+    """The network as if it had been built with this layout, ready for a state dict."""
+    net._as_built = layout
+    net._relay(layout)
+    return net

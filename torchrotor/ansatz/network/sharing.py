@@ -32,8 +32,9 @@ class Classes(NamedTuple):
     """The first member of each class."""
 
     @classmethod
-    def of(cls, hashes: Hashes) -> "Classes":
-        _, first, inverse = np.unique(hashes[-1], return_index=True, return_inverse=True)
+    def of(cls, hashes: Hashes, keys: Indices | None = None) -> "Classes":
+        """Items with the same key share a class. By default that is their widest hash."""
+        _, first, inverse = np.unique(hashes[-1] if keys is None else keys, return_index=True, return_inverse=True)
         members = np.sort(first)
         return cls(hashes, np.searchsorted(members, first[inverse]), members)
 
@@ -51,6 +52,25 @@ class Sharing(NamedTuple):
     pairs: Classes
     ends: Indices
     """The sites i < j of each pair, (pairs, 2)."""
+
+    def refined_by(self, other: "Sharing") -> tuple["Sharing", Indices, Indices]:
+        """Items share a weight only if they do in both. The pairs are those of either, and the hashes the other's.
+
+        Also returns, for each new class of sites and of pairs, its class here, or -1 for pairs that are new.
+        """
+        count = len(self.sites.labels)
+        sites = Classes.of(other.sites.hashes, self.sites.labels * count + other.sites.labels)
+        keys = [sharing.ends @ [count, 1] for sharing in (self, other)]
+        union = np.concatenate([keys[0], keys[1][~np.isin(keys[1], keys[0])]])
+        order = union.argsort()
+        there = order[np.searchsorted(union, keys[1], sorter=order)]
+        ours, theirs = np.full((2, len(union)), -1)
+        ours[: len(self.ends)], theirs[there] = self.pairs.labels, other.pairs.labels
+        hashes = np.zeros((len(other.pairs.hashes), len(union)), dtype=np.uint64)
+        hashes[:, there] = other.pairs.hashes
+        pairs = Classes.of(hashes, ours * (len(union) + 1) + theirs)
+        ends = np.column_stack(np.divmod(union, count))
+        return Sharing(sites, pairs, ends), self.sites.labels[sites.members], ours[pairs.members]
 
 
 def find_sharing(hamiltonian: RotorHamiltonian) -> Sharing:

@@ -16,6 +16,7 @@ def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, 
         checkpoint.load_weights(state, checkpoint.read_checkpoint(source / run_files.WALK))
     else:
         state = load_on_device(source, config)
+    state.check_smoothness(needed_by="dmc")  # before a folder is made
     time_step, num_walkers = resolved_walk(state.hamiltonian, config.dmc.time_step, config.dmc.num_walkers)
     options = config.dmc.model_copy(update={"time_step": time_step, "num_walkers": num_walkers})
     out = source if folder is None else folder.claim()
@@ -28,7 +29,7 @@ def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, 
         "energies": [step.mean for step in found.estimates],
         "energy_errors": [step.error for step in found.estimates],
     }
-    runs.write_result(out, "dmc", result | steps)
+    runs.write_result(out, "dmc", result | steps, config.hamiltonian.labels)
     print(f"energy     {found}")
     for step, estimate in zip(found.time_steps, found.estimates, strict=True):
         print(f"  at δt = {step:<9.3g} {estimate.interval()} (τ {estimate.tau:.1f} blocks)")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchrotor.ansatz.bonds import num_weights
 from torchrotor.app import runs, schema
 from torchrotor.app.config import changed
 from torchrotor.app.plots.folder import draw_folder
@@ -38,7 +39,7 @@ def run_evolve(
     if options is None:
         raise InputError("The config has no `evolve` section. Add `evolve: {vertex_weight: 8.0, t_end: 1.0}`, say.")
     initial = build_hamiltonian(config.hamiltonian)
-    own = {"ansatz": _default_ansatz(initial.num_sites), "optimizer": {"decay_steps": defaults.GROUND_DECAY_STEPS}}
+    own = {"ansatz": _default_ansatz(initial), "optimizer": {"decay_steps": defaults.GROUND_DECAY_STEPS}}
     config = changed(config, {key: value for key, value in own.items() if key not in config.model_fields_set}, "evolve")
     drive = Drive.of(_drive(initial, options), initial)
     prepare = _exact if options.method == "exact" else _variational
@@ -46,7 +47,7 @@ def run_evolve(
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
     trajectory = _logged_run(method, out)
-    _report(trajectory, options, out)
+    _report(trajectory, options, config.hamiltonian.labels, out)
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
 
@@ -75,26 +76,30 @@ def _logged_run(method: Method, out: Path) -> Trajectory:
     return trajectory
 
 
-def _report(trajectory: Trajectory, options: schema.Evolve, out: Path) -> None:
+def _report(trajectory: Trajectory, options: schema.Evolve, labels: list[Any] | None, out: Path) -> None:
     names = [name for point in trajectory.points[:1] for name in point if name != "time"]
     result = {"times": trajectory.times, **{name: trajectory[name] for name in names}, **trajectory.details}
-    result |= {key: getattr(trajectory, key) for key in ("failure", "seconds", "compile_seconds")}
-    runs.write_result(out, "evolve", result | {"method": options.method, "imaginary_time": options.imaginary_time})
+    result |= {key: getattr(trajectory, key) for key in ("failure", "warning", "seconds", "compile_seconds")}
+    runs.write_result(
+        out, "evolve", result | {"method": options.method, "imaginary_time": options.imaginary_time}, labels
+    )
     if trajectory.failure is None:
         shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
     if trajectory.points:
         draw_folder(out, out)
     print(trajectory)
-    if "projection_error" in names:
-        print(f"projection error {trajectory['projection_error'][-1]:.3g} at the last point")
     print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
 
 
-def _default_ansatz(num_sites: int) -> dict[str, Any]:
-    if num_sites > defaults.MOST_RBM_SITES:
+def _default_ansatz(initial: RotorHamiltonian) -> dict[str, Any]:
+    """One that can have zeros, if its weights are few enough for the samples."""
+    n, all_pairs = initial.num_sites, {"kind": "jastrow", "pairs": "all"}
+    weak = bool((initial.stiffness() <= defaults.WEAK_COUPLING * initial.h).all())
+    if weak and num_weights(initial.graph) + n * (n - 1) // 2 <= defaults.MOST_BOND_WEIGHTS:
+        return {"kind": "product", "factors": [{"kind": "bonds"}, all_pairs]}
+    if n > defaults.MOST_RBM_SITES:
         return {"kind": "deep", "layers": 3}
-    rbm = {"kind": "rbm", "num_hidden": 3 * num_sites, "bias": False}
-    return {"kind": "product", "factors": [rbm, {"kind": "jastrow", "pairs": "all"}]}
+    return {"kind": "product", "factors": [{"kind": "rbm", "num_hidden": 3 * n, "bias": False}, all_pairs]}
 
 
 def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonian | Drive:
@@ -151,7 +156,8 @@ def _variational(job: _Job) -> Method:
         if options.start_from is not None and not started:
             ground.mkdir(exist_ok=True)
             for name in (run_files.CONFIG, run_files.CHECKPOINT):
-                shutil.copyfile(Path(options.start_from, name), ground / name)
+                if Path(options.start_from, name).exists():  # a run from Python has no config
+                    shutil.copyfile(Path(options.start_from, name), ground / name)
         elif options.start_from is None and not (ground / run_files.RESULT).exists():
             from torchrotor.app.commands.train import train_into
 

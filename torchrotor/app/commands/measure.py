@@ -24,7 +24,7 @@ def run_measure(
     result, table = measured(state, config.measure, functions, progress=progress)
     out = folder.claim_or_fresh()
     runs.write_config(out, config)
-    runs.write_result(out, "measure", result)
+    runs.write_result(out, "measure", result, config.hamiltonian.labels)
     print(f"{table}\n{'saved in':<25} {out}")
 
 

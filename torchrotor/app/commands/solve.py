@@ -72,7 +72,7 @@ def _solve(
     if solution.state is not None and options.save_state:
         solution.state.save(out / run_files.STATE)
     if ranks.rank == 0:
-        _report(solution, overlap, options, ranks, out)
+        _report(solution, overlap, config, ranks, out)
     if solution.state is not None and cube_file is not None and options.max_freq is not None:
         write_cube_file(cube_file, solution.state, options.max_freq)
     if solution.failure is not None:
@@ -92,10 +92,10 @@ def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.
     return state
 
 
-def _report(solution: Solution, overlap: Estimate | None, options: schema.Solver, ranks: Ranks, out: Path) -> None:
+def _report(solution: Solution, overlap: Estimate | None, config: schema.Config, ranks: Ranks, out: Path) -> None:
     plain = ("energy", "energies", "residual", "truncation_error", "basis_size", "seconds", "compile_seconds")
     result: dict[str, Any] = {key: getattr(solution, key) for key in plain}
-    result |= {"converged": solution.failure is None, "method": options.method, "charge": options.charge}
+    result |= {"converged": solution.failure is None, "method": config.solver.method, "charge": config.solver.charge}
     result |= {"num_ranks": ranks.size, **solution.details}
     lines = [f"energy     {solution}"]
     if len(solution.energies) > 1:
@@ -107,7 +107,7 @@ def _report(solution: Solution, overlap: Estimate | None, options: schema.Solver
         result |= {"fidelity": overlap.mean, "fidelity_error": overlap.error}
         lines.append(f"fidelity   {overlap.interval()}")
     result |= {"bond_cosines": solution.bond_cosines, "correlations": solution.correlations.tolist()}
-    runs.write_result(out, "solve", result)
+    runs.write_result(out, "solve", result, config.hamiltonian.labels)
     verb = "solved " if solution.failure is None else "stopped"
     lines += [
         f"{verb}    after {solution.seconds:.2f} s" + f" on {ranks.size} ranks" * (ranks.size > 1),

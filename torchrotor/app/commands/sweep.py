@@ -62,16 +62,23 @@ def run_sweep(
             result, _ = measured(state, point.config.measure, functions, progress=progress)
             (place / _MEASURED).mkdir(exist_ok=True)
             runs.write_config(place / _MEASURED, point.config)
-            runs.write_result(place / _MEASURED, "measure", result)
+            runs.write_result(place / _MEASURED, "measure", result, config.hamiltonian.labels)
         rows.append(_row(point, place))
         write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
 
     crossings = list(_crossings(rows))
     result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": time.perf_counter() - started}
-    runs.write_result(out, "sweep", result)
+    runs.write_result(out, "sweep", result, config.hamiltonian.labels)
     for found in crossings:
         sizes = " and ".join(map(str, found["sizes"]))
         print(f"crossing   {interval(found['value'], found['value_error'])} ({found['observable']}, sizes {sizes})")
+    if falling := sum(bool(row.get("still_falling")) for row in rows):
+        warnings.warn(
+            f"At {falling} of {len(rows)} points the energy was still falling: see the column still_falling. Raise "
+            "trainer.max_steps and sweep.max_steps.",
+            UnreliableEstimate,
+            stacklevel=2,
+        )
     print(f"swept      {len(rows)} points in {result['seconds']:.0f} s")
     print(f"saved in   {out}: {run_files.SWEEP}, {', '.join(path.name for path in draw_folder(out, out))}")
 
@@ -123,7 +130,8 @@ def _row(point: Point, place: Path) -> dict[str, Any]:
     trained, result = runs.read_result(place), runs.read_result(place / _MEASURED)
     numbers = {key: value for key, value in result.items() if not isinstance(value, list) and key not in _NO_COLUMN}
     row = {"size": point.size, "value": point.value, "num_sites": len(result["angular_momentum_squared"])}
-    return row | numbers | {"steps": trained["steps"], "seconds": trained["seconds"] + result["seconds"]}
+    row |= numbers | {"steps": trained["steps"], "seconds": trained["seconds"] + result["seconds"]}
+    return row | {key: trained[key] for key in trained.keys() & {"still_falling"}}
 
 
 def _crossings(rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import torch
 
-from torchrotor.ansatz import Ansatz, Product, RotorRBM
+from torchrotor.ansatz import Product, RotorRBM
 from torchrotor.app import runs, schema, user_code
 from torchrotor.app.problem import blame, build_hamiltonian
-from torchrotor.app.states import RULES, build_ansatz, build_sampler, load_state
+from torchrotor.app.states import build_ansatz, build_sampler, load_state
 from torchrotor.backends.choice import serve
 from torchrotor.backends.seam import Case
-from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.callbacks import SaveSamples
@@ -23,6 +23,7 @@ from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.parallel.launch import join_ranks, one_voice
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
+from torchrotor.sampling import RULES
 from torchrotor.support import run_files
 
 
@@ -44,13 +45,14 @@ def train_into(
     optimizer = SRSettings(**config.optimizer.model_dump(), fused=options.fused)
     with blame("trainer.device"):
         device = rank_device(options.device, ranks)
-    ansatz, sampler = _checked_ansatz(config, hamiltonian, optimizer, device, ranks)
+    untrained = _checked_state(config, hamiltonian, optimizer, device, ranks)
+    ansatz, sampler = untrained.ansatz, untrained.sampler
     # A run that was killed before its first checkpoint starts over.
     resume = isinstance(folder, Path) and ranks.from_root((folder / run_files.CHECKPOINT).exists)
     if (source := options.start_from) is not None and not resume:
         with blame("trainer.start_from"):  # rank 0's weights go to all
             ranks.from_root(lambda: bool(ansatz.start_from(load_state(source, backend="torch").ansatz)))
-    out = ranks.from_root(lambda: _prepare(folder, _filled_in(config, hamiltonian, ansatz, sampler, optimizer), resume))
+    out = ranks.from_root(lambda: _prepare(folder, _filled_in(config, untrained, optimizer), resume))
     state = train(
         hamiltonian,
         ansatz,
@@ -67,14 +69,14 @@ def train_into(
     )
     if ranks.rank == 0:
         where = {"num_ranks": ranks.size, "sr_backend": optimizer.build(state)[0].backend(ranks)}
-        runs.write_result(out, "train", _result(state, options.reference_energy) | where)
+        runs.write_result(out, "train", _result(state, options.reference_energy) | where, config.hamiltonian.labels)
     return state, out
 
 
-def _checked_ansatz(
+def _checked_state(
     config: schema.Config, hamiltonian: RotorHamiltonian, optimizer: SRSettings, device: torch.device, ranks: Ranks
-) -> tuple[Ansatz, MetropolisSampler]:
-    """The ansatz and its sampler, if a step fits in memory and the back end can serve it."""
+) -> VariationalState:
+    """The untrained state, if its ansatz is a wavefunction, a step fits in memory, and the back end can serve it."""
     options = config.trainer
     # An RBM can be too large to build, so it is sized on the meta device, where a user's class may not run.
     outlined = isinstance(config.ansatz, schema.RBM | schema.Product) and not user_code.ansatz_is_named()
@@ -86,7 +88,8 @@ def _checked_ansatz(
         ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
     with blame("trainer.backend"):
         serve(ansatz, Case(device, hamiltonian.manifold), options.asked_backend)
-    return ansatz, sampler
+    with blame("ansatz"):
+        return VariationalState(hamiltonian, ansatz, sampler, chunk_size=options.chunk_size, backend="torch")
 
 
 def _prepare(folder: runs.NewFolder | Path, config: schema.Config, resume: bool) -> Path:
@@ -104,10 +107,9 @@ def _prepare(folder: runs.NewFolder | Path, config: schema.Config, resume: bool)
     return out
 
 
-def _filled_in(
-    config: schema.Config, hamiltonian: RotorHamiltonian, ansatz: Ansatz, sampler: MetropolisSampler, sr: SRSettings
-) -> schema.Config:
+def _filled_in(config: schema.Config, state: VariationalState, sr: SRSettings) -> schema.Config:
     """The config with the defaults that were chosen, so that a change of default never breaks a saved run."""
+    hamiltonian, ansatz, sampler = state.hamiltonian, state.ansatz, state.sampler
     assert sampler.rule is not None
     options, rule = config.trainer, next(name for name, kind in RULES.items() if type(sampler.rule) is kind)
     sampling = {"num_chains": sampler.shape[1], "thinning": sampler.thinning, "rule": rule}
@@ -115,7 +117,7 @@ def _filled_in(
     sections = {
         "ansatz": _resolved(config.ansatz, ansatz),
         "sampler": config.sampler.model_copy(update=sampling | {"target_acceptance": sampler.rule.target_acceptance}),
-        "optimizer": config.optimizer.model_copy(update=sr.tuned(hamiltonian, ansatz)),
+        "optimizer": config.optimizer.model_copy(update=sr.tuned(hamiltonian, ansatz, kinked=state.kinked)),
         "trainer": options.model_copy(update={"max_steps": steps}),
     }
     return config.model_copy(update=sections)
@@ -130,6 +132,8 @@ def _resolved(section: schema.Ansatz, ansatz: torch.nn.Module) -> schema.Ansatz:
 def _result(state: VariationalState, reference: float | None) -> dict[str, Any]:
     assert state.summary is not None
     result = runs.energy_keys(state.energy) | state.summary._asdict()
+    result["still_falling"] = state.summary.still_falling
+    result["warning"] = " ".join(filter(None, (state.energy.warning, state.summary.warning))) or None
     result["num_parameters"] = sum(parameter.numel() for parameter in state.ansatz.parameters())
     result |= {"device": str(state.chains.x.device), "backend": state.backend, "backend_note": state.served.declined}
     if reference is not None:
@@ -145,5 +149,7 @@ def _print_summary(state: VariationalState, reference: float | None, out: Path) 
         relative, bar = abs(energy.mean / reference - 1), energy.error / abs(reference)
         print(f"reference  {reference} (relative error {relative:.1e} ± {bar:.1e})")
     print(f"trained    {summary.steps} steps in {summary.seconds:.1f} s, stopped by {summary.stopped_by}")
+    for remark in filter(None, (energy.warning, summary.warning)):
+        print(fill(remark, 120, initial_indent="note       ", subsequent_indent=" " * 11))
     print(f"back end   {state.backend}" + (f" (not {state.served.declined})" if state.served.declined else ""))
     print(f"saved in   {out}", flush=True)

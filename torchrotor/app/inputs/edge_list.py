@@ -1,175 +1,169 @@
 """Edge lists as people and their programs save them: CSV, TSV or columns of text."""
 
-import csv
-import math
 import re
-from collections.abc import Iterable
-from pathlib import Path
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-
-from torchrotor.app.inputs.limits import MAX_EDGES, MAX_ROTORS
-from torchrotor.app.inputs.reading import read_text
-from torchrotor.problem.graph import check_edges
+from torchrotor.app import schema
+from torchrotor.app.inputs.cells import MAYBE_THOUSANDS, NUMBER, Row, content, fields_of, is_data, lines_of, number_in
+from torchrotor.app.inputs.headers import Columns, header_in, is_header, named_columns, plain_columns
+from torchrotor.app.inputs.limits import MAX_ROTORS
+from torchrotor.app.inputs.matrix_text import as_matrix
+from torchrotor.app.inputs.raw_graph import Id, RawGraph, as_id, require_within_limits
 from torchrotor.support.errors import InputError
 
 _DELIMITERS = (";", "\t", "|", ",", " ")  # of two that fit, the first is right: the second may be a decimal comma
-_END = re.compile(r"[ijkuvab]|source|target|src|dst|from|to|(site|node|vertex|rotor)([12ijkab])")
-_WEIGHT = re.compile(r"beta|β|w|weight|edgeweight|coupling")
-_NO_DATA = re.compile(r"|id|index|edge|edgeid|unnamed0|label|name|notes?|comments?|type")
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"(^|\s|[,;])\"?(#(?![A-Z/0]+[!?]|N/A)|//).*|^\s*%.*")  # but not a spreadsheet's #DIV/0!
-_NETWORKX = re.compile(r"\{\s*(?:['\"](?:weight|beta)['\"]\s*:\s*([^,}]+))?\}\s*$")
+_NODES_IN_COMMENT = re.compile(r"^\W*nodes:\s*(\d{1,9})\b", re.IGNORECASE | re.MULTILINE)  # as SNAP writes it
 
 
-class _Columns(NamedTuple):
-    ends: tuple[int, int]
-    weight: int | None
-    width: int
-
-
-def read_edges(path: Path, num_sites: int | None) -> list[list[float]]:
-    """[j, k] or [j, k, β] for each edge. Every InputError names the file, and the line if one is at fault."""
-    try:
-        numbers, edges = _parse(read_text(path).replace("−", "-"))
-        pairs = np.array([edge[:2] for edge in edges], dtype=np.int64)
-        check_edges(pairs, num_sites or max(int(pairs.max()) + 1, 1), lambda index: f"on line {numbers[index]}")
-        if num_sites is None and pairs.min() == 1:
-            raise InputError(
-                "No edge has the site 0, so the list looks 1-based. Subtract 1 from every site, or, if rotor 0 is "
-                "meant to be free, give hamiltonian.num_rotor."
-            )
-    except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
-    return edges
-
-
-def _parse(text: str) -> tuple[list[int], list[list[float]]]:
-    if text.lstrip().lower().startswith("%%matrixmarket"):
-        raise InputError("This is a MatrixMarket file. Give a plain list, with `j k beta` on each line, from site 0.")
-    raw = re.split(r"\r\n?|\n", text)
-    lines = [(number, line) for number, whole in enumerate(raw, 1) if (line := _content(whole))]
-    if len(lines) > MAX_EDGES + 100:
-        raise InputError(f"It has more than the limit of {MAX_EDGES:,} edges. Use a smaller graph.")
-    delimiter = max(_DELIMITERS, key=lambda mark: sum(_is_data(_fields(line, mark)) for _, line in lines[:100]))
-    rows = [(number, _fields(line, delimiter)) for number, line in lines]
-    first = next((index for index, (_, fields) in enumerate(rows) if _is_data(fields, slack=1)), None)
-    if first is None:
+def parse(text: str, options: schema.GraphFile) -> RawGraph:
+    """An edge list, with numbers or names as its sites, or else an adjacency matrix."""
+    raw = lines_of(text)
+    lines = [(number, line) for number, whole in enumerate(raw, 1) if (line := content(whole))]
+    require_within_limits(0, len(lines) - 100)
+    delimiter = max(_DELIMITERS, key=lambda mark: _fitness([fields_of(line, mark) for _, line in lines[:100]]))
+    rows = [(number, fields) for number, line in lines if (fields := fields_of(line, delimiter))]
+    if rows and (matrix := as_matrix(rows, delimiter, margin=1) or as_matrix(rows, delimiter, margin=0)):
+        return matrix
+    count, first = None, next((index for index, (_, fields) in enumerate(rows) if is_data(fields, slack=1)), None)
+    if named := _named_rows(rows, first, options.numbering == "labels"):
+        (rows, columns), site = named, _name
+    elif first is None:
         raise InputError("It holds no edge. Give `j,k` or `j,k,beta` on each line.")
+    else:
+        header, rows = header_in(raw[: rows[first][0] - 1], delimiter), rows[first:]
+        count = _count_line(rows, header is not None, options)
+        rows = rows if count is None else rows[1:]
+        margin = min(next(place for place, field in enumerate(fields) if field) for _, fields in rows)
+        columns, site = header or plain_columns(*rows[0], margin), _site_number
+    noted = _NODES_IN_COMMENT.search(text[:10_000])
+    edges = _edges(rows, columns, site, delimiter)
+    return RawGraph(edges, lambda index: f"on line {rows[index][0]}", None, count, int(noted[1]) if noted else None)
 
-    # The header is the last line above the data, and may be a comment, as NumPy writes it.
-    above = next((line for line in raw[: rows[first][0] - 1][::-1] if _content(line) or _header(line, delimiter)), "")
-    rows = rows[first:]
-    margin = min(next(place for place, field in enumerate(fields) if field) for _, fields in rows)
-    columns = _named_columns(_fields(above.lstrip("#%/ "), delimiter)) or _plain_columns(*rows[0], margin)
+
+def _fitness(table: list[list[str]]) -> tuple[int, int]:
+    """How well a delimiter has split these lines: into numbers, or failing that, into several fields."""
+    return sum(map(is_data, table)), sum(len(fields) > 1 for fields in table)
+
+
+def _edges(rows: list[Row], columns: Columns, site: Callable[[str], Id], delimiter: str) -> list[list[Any]]:
     weights = [
         fields[columns.weight] for _, fields in rows if columns.weight is not None and columns.weight < len(fields)
     ]
-    decimal_comma = delimiter == ";" or any("," in text and not _MAYBE_THOUSANDS.fullmatch(text) for text in weights)
+    decimal_comma = delimiter == ";" or any("," in text and not MAYBE_THOUSANDS.fullmatch(text) for text in weights)
     edges = []
     for number, fields in rows:
         try:
-            edges.append(_edge(fields, columns, decimal_comma))
+            edges.append(_edge(fields, columns, site, decimal_comma))
         except ValueError as error:
             raise InputError(f"line {number}: {error}") from None
-    return [number for number, _ in rows], edges
+    return edges
 
 
-def _content(line: str) -> str:
-    """The line without its comment, or nothing if it has no field that is not empty."""
-    if "#" in line or "/" in line or "%" in line:
-        line = _COMMENT.sub("", line)
-    if "{" in line:
-        line = _NETWORKX.sub(lambda match: match[1] or "", line)
-    return line.rstrip() if line.strip(' \t,;|"') else ""
-
-
-def _fields(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        fields: Iterable[str] = line.split()
-    else:
-        fields = (
-            next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            if '"' in line
-            else line.split(delimiter)
-        )
-    trimmed = [field.strip(" \t\"'") for field in fields]
-    while trimmed and not trimmed[-1]:
-        trimmed.pop()
-    return trimmed
-
-
-def _is_data(fields: list[str], slack: int = 0) -> bool:
-    """With slack, a row with one mistyped field counts too, so that it is reported and not skipped as a title."""
-    filled = [field for field in fields if field]
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in filled)
-    if slack and numbers and len(filled) <= numbers + slack:
-        return True
-    return numbers >= 2 and len(filled) <= 2 * numbers and (bool(_NUMBER.fullmatch(filled[0])) or numbers >= 3)
-
-
-def _names(fields: list[str]) -> list[str]:
-    """Without case, spaces, punctuation or a unit in brackets."""
-    return [re.sub(r"[(\[].*|[\W_]", "", field.lower()) for field in fields]
-
-
-def _header(line: str, delimiter: str) -> bool:
-    return sum(bool(_END.fullmatch(name)) for name in _names(_fields(line.lstrip("#%/ "), delimiter))) >= 2
-
-
-def _named_columns(header: list[str]) -> _Columns | None:
-    """None if the line names no column that is known, and so is a title."""
-    names = _names(header)
-    ends, weights = ([place for place, name in enumerate(names) if kind.fullmatch(name)] for kind in (_END, _WEIGHT))
-    others = [place for place, name in enumerate(names) if place not in weights and not _NO_DATA.fullmatch(name)]
-    if len(ends) < 2 and not (len(weights) == 1 and len(others) == 2):
+def _count_line(rows: list[Row], has_header: bool, options: schema.GraphFile) -> int | None:
+    """The number of sites, if the first row is "sites edges", as in Gset, or "sites sites edges"."""
+    number, (first, *rest) = rows[0][0], ([field for field in fields if field] for _, fields in rows)
+    counts = [int(field) for field in first] if all(field.isdecimal() and len(field) < 10 for field in first) else []
+    shaped = bool(rest) and (len(counts) == 2 or (len(counts) == 3 and counts[0] == counts[1])) and counts[0] > 0
+    if options.count_line and not shaped:
+        raise InputError(f"hamiltonian.count_line is true, but line {number} is not `sites edges`.")
+    if options.count_line is False or not shaped:
         return None
-    ends = ends if len(ends) == 2 else others
-    if len(ends) != 2 or len(weights) > 1 or (not weights and others != ends):
+    sites, edges = counts[0], counts[-1]
+    ids = {int(end) for row in rest for end in row[:2] if end.isdecimal() and len(end) < 40}
+    fits = len(rest) in (edges, 2 * edges)
+    no_edge = len(counts) == 2 and all(len(row) == 3 for row in rest)  # it alone would lack a weight
+    if options.count_line or (no_edge and (fits or not has_header)):
+        if not fits:
+            raise InputError(
+                f"line {number} announces {edges:,} edges, and {len(rest):,} follow. Is the file cut short? If that "
+                "line is an edge, give it a weight like the others."
+            )
+        return sites
+    if has_header or not fits or not (len(ids) == sites or max(ids, default=0) <= sites):
+        return None
+    if len(counts) == 3 or options.num_rotor == sites:  # as an edge, it would be a self-loop or out of range
+        return sites
+    if options.num_rotor is None:
         raise InputError(
-            f"The header `{' '.join(header)}` leaves open which columns are the two sites and β. Name them j, k and "
-            "beta. A Josephson coupling J is 2β."
+            f"line {number} may be the edge ({sites}, {edges}), or say that {sites} sites have {edges} edges. Set "
+            "hamiltonian.count_line to false for the first, or to true for the second."
         )
-    return _Columns((ends[0], ends[1]), weights[0] if weights else None, len(names))
+    return None
 
 
-def _plain_columns(number: int, fields: list[str], margin: int) -> _Columns:
-    if len(fields) - margin not in (2, 3):
+def _named_rows(rows: list[Row], first_numeric: int | None, asked: bool) -> tuple[list[Row], Columns] | None:
+    """The edges' rows and their columns, if the sites have names. With `asked`, one name among numbers is enough."""
+    top = len(rows) if first_numeric is None else first_numeric
+    for index, (_, fields) in enumerate(rows[: min(top, 100)]):
+        letters = len(fields) == 2 and max(map(len, fields)) == 1  # "a b" can be a header or an edge
+        if is_header(fields) and not (letters and (first_numeric is None or _recurs(rows, index))):
+            columns, body = named_columns(fields), rows[index + 1 :]
+            if columns is None or not body:
+                return None
+            edge_above_numbers = index + 1 < top and len(body[0][1]) == columns.width == 3 and _is_edge(body[0][1])
+            return (body, columns) if edge_above_numbers or _has_names(body, columns.ends, asked) else None
+    return _named_without_header(rows, top, asked) if rows else None
+
+
+def _named_without_header(rows: list[Row], top: int, asked: bool) -> tuple[list[Row], Columns] | None:
+    """A row above `top`, where the numbers begin, is told from a title by whether its names come again."""
+    width = Counter(len(fields) for _, fields in rows).most_common(1)[0][0]
+    start = next((index for index, (_, fields) in enumerate(rows) if len(fields) == width and _is_edge(fields)), None)
+    if start is None:
+        return None
+    maybe_title = start < top < len(rows) and not asked
+    if not ((start < top and _recurs(rows, start)) or _has_names(rows[start + maybe_title :], (0, 1), asked)):
+        return None
+    while start and len(rows[start - 1][1]) in (2, 3) and _recurs(rows, start - 1):
+        start -= 1  # an edge with a mistyped weight
+    if width == 2 and not (asked or _recurs(rows, start)):
         raise InputError(
-            f"line {number} has {len(fields) - margin} fields, and an edge has j, k and perhaps beta. Name the "
-            "columns in a header, or start the line with # if it is no edge. Between commas, write 0.5 and not 0,5."
+            f"line {rows[start][0]} may be a header, or an edge whose ends have no other. For a header, name the "
+            "columns source and target. For an edge, set hamiltonian.numbering to `labels`."
         )
-    return _Columns((margin, margin + 1), margin + 2 if len(fields) - margin == 3 else None, len(fields))
+    return rows[start:], Columns((0, 1), 2 if width == 3 else None, width)
 
 
-def _edge(fields: list[str], columns: _Columns, decimal_comma: bool) -> list[float]:
+def _has_names(rows: list[Row], ends: tuple[int, int], any_at_all: bool) -> bool:
+    cells = [fields[end] for _, fields in rows for end in ends if end < len(fields) and fields[end]]
+    return sum(not NUMBER.fullmatch(cell) for cell in cells) > (0 if any_at_all else len(cells) / 2)
+
+
+def _recurs(rows: list[Row], index: int) -> bool:
+    return any(name in fields for _, fields in rows[index + 1 :] for name in rows[index][1][:2])
+
+
+def _is_edge(fields: list[str]) -> bool:
+    """Of a row whose sites may have names."""
+    return len(fields) == 2 or (len(fields) == 3 and bool(NUMBER.fullmatch(fields[2])))
+
+
+def _edge(fields: list[str], columns: Columns, site: Callable[[str], Id], decimal_comma: bool) -> list[Any]:
     if len(fields) > columns.width:
         raise ValueError(
             f"it has {len(fields)} fields where {columns.width} are expected. Give every edge the same columns, and "
             "between commas write 0.5 and not 0,5."
         )
     fields = fields + [""] * (columns.width - len(fields))
-    edge: list[float] = []
-    for text in (fields[place] for place in columns.ends):
-        site = int(text) if text.isdecimal() and len(text) < 19 else _number(text, "site", decimal_comma=False)
-        if site != int(site) or abs(site) >= MAX_ROTORS:
-            raise ValueError(f"the site {text} is no whole number below {MAX_ROTORS:,}. The columns are j, k and beta.")
-        edge.append(int(site))
-    return edge if columns.weight is None else [*edge, _number(fields[columns.weight], "weight", decimal_comma)]
+    edge = [site(fields[place]) for place in columns.ends]
+    return edge if columns.weight is None else [*edge, number_in(fields[columns.weight], "weight", decimal_comma)]
 
 
-def _number(text: str, what: str, decimal_comma: bool) -> float:
+def _site_number(text: str) -> int:
+    if text.isdecimal() and len(text) < 40:
+        return int(text)
+    try:
+        site = number_in(text, "site", decimal_comma=False)
+    except ValueError as error:
+        raise ValueError(f"{error} If sites may have names, set hamiltonian.numbering to `labels`.") from None
+    if site != int(site) or abs(site) >= MAX_ROTORS:
+        raise ValueError(f"the site {text} is no whole number below {MAX_ROTORS:,}. The columns are j, k and beta.")
+    return int(site)
+
+
+def _name(text: str) -> Id:
     if not text:
-        raise ValueError(f"a {what} is missing. Fill it in, or start the line with # if it is no edge.")
-    if not _NUMBER.fullmatch(text):
-        raise ValueError(
-            f"the {what} `{text[:40]}` is no number. Correct it, or start the line with # if it is no edge."
-        )
-    if not decimal_comma and _MAYBE_THOUSANDS.fullmatch(text):
-        raise ValueError(f"the comma in {text} may mark decimals or thousands. Write it with a decimal point, or none.")
-    value = float(text.lower().replace(",", ".").replace("d", "e"))
-    if not math.isfinite(value):
-        raise ValueError(f"the {what} is {text}. Give a finite number.")
-    return value
+        raise ValueError("a site is missing. Fill it in, or start the line with # if it is no edge.")
+    return as_id(text)

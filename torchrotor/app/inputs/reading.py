@@ -39,8 +39,7 @@ def locate(name: str, config: Path, key: str) -> Path:
     return found[0]
 
 
-def read_text(path: Path) -> str:
-    """The file's text. Keys and values are ASCII, so bytes of an unknown code page can only matter in comments."""
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as stream:
             raw = stream.read(limits.MAX_FILE_BYTES + 1)
@@ -48,13 +47,28 @@ def read_text(path: Path) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(raw) > limits.MAX_FILE_BYTES:
         raise InputError(f"{path} is larger than the limit of {limits.MAX_FILE_BYTES >> 20} MB. Use a smaller graph.")
+    return raw
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), path)
+
+
+def decode(raw: bytes, path: Path) -> str:
+    """Keys and numbers are ASCII. Bytes of an unknown code page are read as Latin-1, which keeps two names apart."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:  # UTF-16 without a mark
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace")
+    text = raw.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    text = re.sub("[\udc80-\udcff]", lambda byte: _legacy(ord(byte[0]) - 0xDC00), text)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as text: a config as YAML or JSON, edges as CSV.")
     return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+
+
+def _legacy(byte: int) -> str:
+    """YAML allows no control characters, so those places of Latin-1 move to the unused block of Unicode."""
+    return chr(byte if byte >= 0xA0 else 0xE000 + byte)
 
 
 def parse(text: str, source: str) -> Any:

@@ -63,6 +63,7 @@ def dmc(
     seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
     guide = state.with_own_chains(seed)
+    guide.check_smoothness(needed_by="dmc")
     compile_seconds = warm_up(lambda: Walk.load_kernels(guide), guide.asked_backend, progress)
     started = time.perf_counter()
 

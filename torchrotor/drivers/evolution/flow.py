@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
+from torchrotor.ansatz.bonds import BondFactors
 from torchrotor.drivers.state import VariationalState
 from torchrotor.optim.projection import Tangents
 from torchrotor.problem.drive import Drive
@@ -63,7 +64,9 @@ class Flow:
             if part.trainable_parameters()
         ]
         self.parameters = [parameter for part, _ in self.parts for parameter in part.trainable_parameters()]
-        self.power = 1 - min(0.5, 1 / math.sqrt(state.hamiltonian.num_sites))
+        # A bond's factor reaches its zeros early in a quench, and their surroundings need more of the samples.
+        depth = 2 if any(isinstance(module, BondFactors) for module in state.ansatz.modules()) else 1
+        self.power = 1 - min(0.5, depth / math.sqrt(state.hamiltonian.num_sites))
 
     @property
     def position(self) -> Tensor:

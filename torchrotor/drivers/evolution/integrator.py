@@ -21,6 +21,10 @@ class Progress:
     rejections: int = 0
     projection_error: float = 0.0
     """∫ ‖dψ/dt - its projection‖ dt, which bounds the angle between this state and the exact one."""
+    motion: float = 0.0
+    """∫ ‖dψ/dt‖ dt, which is how far the exact equation would have moved the state."""
+    missed: float = 0.0
+    """The projection error over the same time. It is less only in a run that release 0.1.0 began."""
     velocity: Tensor | None = None
     """At this time, from the samples of the last step."""
 
@@ -52,6 +56,8 @@ def advance(flow: Flow, progress: Progress, until: float, tolerance: float, smal
             progress.step_size = max(proposal, progress.step_size) if factor > 1 else proposal
             progress.time, progress.velocity, progress.steps = end, velocity, progress.steps + 1
             progress.projection_error += residual * length
+            progress.missed += residual * length
+            progress.motion += first.distance(0 * first.velocity, from_target=True) * length
             return
         progress.step_size, progress.rejections = proposal, progress.rejections + 1
     flow.move_to(start)

@@ -1,8 +1,8 @@
 """One call from a state to its trajectory."""
 
-import copy
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import torch
 
 from torchrotor.backends.choice import warm_up
-from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.evolution.flow import Flow
 from torchrotor.drivers.evolution.integrator import Progress, advance
 from torchrotor.drivers.evolution.recording import Recorder
+from torchrotor.drivers.evolution.start import moving_copy
 from torchrotor.drivers.measurement import checked_observables
 from torchrotor.drivers.observables import Observable, standard_observables
 from torchrotor.drivers.resumable import ResumableLoop
@@ -21,13 +21,12 @@ from torchrotor.drivers.state import VariationalState
 from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
-from torchrotor.sampling.gradient_rules import HamiltonianRule
 from torchrotor.support import defaults, run_files
 from torchrotor.support.checks import require_count, require_instance, require_positive
-from torchrotor.support.errors import ComputationError, InputError
-from torchrotor.support.memory import require_memory
+from torchrotor.support.errors import ComputationError, UnreliableEstimate
 
 _FIRST_STEP, _SMALLEST_STEP = 0.03, 1e-4  # over the energy scale
+_MOST_MISSED, _NOTICEABLE = 0.6, 0.01  # a share of the motion, and an angle between states
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}{postfix}]"
 
 
@@ -88,7 +87,8 @@ def evolve(
         max(defaults.SITE_SAMPLES // n, defaults.FEWEST_POINT_SAMPLES) if measure_samples is None else measure_samples
     )
     samples = require_count("evolve.measure_samples", samples, minimum=2)
-    moving = _moving_copy(state, imaginary_time, num_samples, seed)
+    state.check_smoothness(needed_by="evolve")
+    moving = moving_copy(state, drive, times, imaginary_time, num_samples, seed)
     if diag_shift is None:
         diag_shift = defaults.HOLOMORPHIC_SHIFT if moving.ansatz.is_holomorphic() else defaults.NETWORK_SHIFT
     flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
@@ -107,12 +107,17 @@ def evolve(
     clock.velocity = None if clock.velocity is None else clock.velocity.to(moving.chains.x.device)
     clock.step_size = max(clock.step_size, _SMALLEST_STEP / scale)
     trajectory.points = points = list(loop.saved.get("points", []))
+    trajectory.warning = loop.saved.get("warning")
     for point in points:
         on_point(point)
     record = Recorder(state, functions, samples, seed)
 
     with loop.running(
-        lambda: {"integrator": vars(clock), "points": points}, progress, "", t_end, bar_format=_BAR
+        lambda: {"integrator": vars(clock), "points": points, "warning": trajectory.warning},
+        progress,
+        "",
+        t_end,
+        bar_format=_BAR,
     ) as bar:
         while len(points) < len(times) and trajectory.failure is None:
             try:
@@ -127,6 +132,7 @@ def evolve(
                 else:
                     found = record(moving, drive(clock.time), len(points))
                     points.append({"time": clock.time, **found, "projection_error": clock.projection_error})
+                    trajectory.warning = trajectory.warning or _shortfall(clock)
                     on_point(points[-1])
             except ComputationError as error:
                 trajectory.failure = f"At t = {clock.time:.4g}: {error} Use more samples or a larger ansatz."
@@ -136,32 +142,27 @@ def evolve(
             bar.update(clock.time - bar.n)
             loop.after_step(f"The evolution stopped at t = {clock.time:.4g}")
     moving.hamiltonian = drive(clock.time).to(moving.chains.x.device)
-    trajectory.details = {"steps": clock.steps, "rejected_steps": clock.rejections, "time_reached": clock.time}
+    trajectory.details = {
+        "steps": clock.steps,
+        "rejected_steps": clock.rejections,
+        "time_reached": clock.time,
+        "motion": clock.motion,
+    }
     trajectory.details["backend"] = moving.backend
     trajectory.seconds = time.perf_counter() - started
+    if trajectory.warning:
+        warnings.warn(trajectory.warning, UnreliableEstimate, stacklevel=3)
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
     return trajectory
 
 
-def _moving_copy(state: VariationalState, imaginary: bool, num_samples: int | None, seed: int) -> VariationalState:
-    ansatz = copy.deepcopy(state.ansatz)
-    ansatz = ansatz if imaginary or ansatz.is_complex else ansatz.to_complex()
-    parameters = ansatz.num_trainable
-    if num_samples is None:
-        num_samples = min(max(8 * parameters, defaults.EVOLVE_SAMPLES[0]), defaults.EVOLVE_SAMPLES[1])
-    if not parameters:
-        raise InputError("The ansatz has no trainable parameter, so it cannot evolve.")
-    require_memory(
-        80 * require_count("evolve.num_samples", num_samples, minimum=2) * parameters,
-        f"A step with {num_samples:,} samples and {parameters:,} parameters",
-        "Lower evolve.num_samples, or use a smaller ansatz.",
+def _shortfall(clock: Progress) -> str | None:
+    """The projection error's own limit grows with the graph, so it passes over a motion that is small or local."""
+    if clock.missed < max(_NOTICEABLE, _MOST_MISSED * clock.motion):
+        return None
+    return (
+        f"The ansatz follows only a small part of the motion: up to t = {clock.time:.3g} the state should have "
+        f"moved by {clock.motion:.2g}, and the projection error is {clock.missed:.2g}. The error bars do not cover "
+        "that. Use a larger ansatz, more samples, or a better trained first state."
     )
-    sampler = MetropolisSampler(
-        num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1), rule=HamiltonianRule()
-    ).suited_to(ansatz)
-    moving = VariationalState(
-        state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size, backend=state.asked_backend
-    )
-    moving.chains.start_from(state.chains, same_rule=type(sampler.rule) is type(state.sampler.rule))
-    return moving

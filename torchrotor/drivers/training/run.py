@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from torchrotor.backends.choice import serve, warm_up
 from torchrotor.backends.seam import Case
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
-from torchrotor.drivers.state import TrainingSummary, VariationalState
+from torchrotor.drivers.state import VariationalState
+from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
+from torchrotor.drivers.training.convergence import Trend
 from torchrotor.drivers.training.fitting import fit, make_trainer, run_loggers
 from torchrotor.drivers.training.planning import rank_device, require_step_memory, step_limit
 from torchrotor.drivers.training.settings import SRSettings
@@ -26,7 +29,7 @@ from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
 from torchrotor.support.checks import require_count, require_folder_to_resume
-from torchrotor.support.errors import InputError
+from torchrotor.support.errors import InputError, UnreliableEstimate
 
 
 def train(
@@ -58,6 +61,7 @@ def train(
     Args:
         hamiltonian, sampler, optimizer, seed, chunk_size, backend, reference_energy: As for `VMC`.
         ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ. The default is a `RotorNet`.
+            A state goes on from its weights and chains, for this Hamiltonian or another on the same sites.
         max_steps, max_seconds, patience, target_error: Training stops at whichever comes first, and with none of
             them after 400 steps, or 1000 for an RBM or Jastrow state.
             `StopWhenConverged` explains the last two.
@@ -91,9 +95,12 @@ def train(
     serve(state.ansatz, Case(target, hamiltonian.manifold), backend)  # and a back end that cannot serve that device
     require_step_memory(hamiltonian, state.ansatz, state.sampler, module.settings, target, ranks)
     steps = -1 if max_steps is None else require_count("max_steps", max_steps, minimum=0)
+    if target_error is not None and (max_steps, max_seconds, patience) == (None, None, None):
+        patience = defaults.TARGET_PATIENCE  # an ansatz may never reach a target
+    trend = Trend()
     outside, converged = StopFromOutside(max_seconds, ranks), StopWhenConverged(patience, target_error)
     speaks = progress and ranks.rank == 0
-    extras = [*callbacks, *([ProgressBar()] if speaks else []), outside]
+    extras = [*callbacks, *([ProgressBar()] if speaks else []), outside, trend]
     if patience is not None or target_error is not None:
         extras.append(converged)
     saved = None if out is None else Path(out) / run_files.CHECKPOINT
@@ -112,8 +119,28 @@ def train(
     state.chains.spread_over(ALONE)
     reason = "max_seconds" if outside.out_of_time else "max_steps" if trainer.global_step >= steps >= 0 else "callback"
     seconds = time.perf_counter() - started
-    state.summary = TrainingSummary(trainer.global_step, seconds, compile_seconds, converged.reason or reason)
+    state.summary = summary = TrainingSummary(trainer.global_step, seconds, compile_seconds, converged.reason or reason)
+    summary.still_falling = trend.still_falling(state.energy, state)
+    summary.warning = _shortfall(state, summary, target_error)
+    if summary.warning and ranks.rank == 0:
+        warnings.warn(summary.warning, UnreliableEstimate, stacklevel=2)
     return state
+
+
+def _shortfall(state: VariationalState, summary: TrainingSummary, target_error: float | None) -> str | None:
+    """Why the energy may lie further above the ground state's than its error bar or the target suggests."""
+    remarks = []
+    if summary.still_falling:
+        remarks.append(
+            f"The energy was still falling when training stopped after {summary.steps} steps. It is an upper bound, "
+            "and its error bar does not cover the distance to the ground state. Train for longer."
+        )
+    if target_error is not None and summary.stopped_by != "target_error":
+        remarks.append(
+            f"Training could not tell that the energy is within target_error = {target_error:g} of the ground state's. "
+            "dmc or solve gives the true distance."
+        )
+    return " ".join(remarks) or None
 
 
 def _final_samples(state: VariationalState, steps: int, converged: StopWhenConverged) -> int:
@@ -128,7 +155,15 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
     """The steps that the run in the folder has taken, after a check that it may be written to."""
     if resume:
         content = checkpoint.read_checkpoint(require_folder_to_resume(saved))
+        adapted = module.state_dict().keys()
         checkpoint.load_weights(module, content)
+        if adapted - module.state_dict().keys():
+            warnings.warn(
+                "This run began with a network that was built for another Hamiltonian, and may keep its symmetries. "
+                "Pass the resulting state to a new run, which adapts it: train(hamiltonian, state).",
+                UnreliableEstimate,
+                stacklevel=2,
+            )
         return int(content["global_step"])
     if saved is not None:
         if saved.exists() or saved.with_name(run_files.METRICS).exists():

@@ -22,7 +22,8 @@ class SRSettings:
 
     Args:
         lr, diag_shift, momentum, damping: With None, the RBM and Jastrow states get one set of defaults and all
-            other ansätze another. That of lr follows the Hamiltonian's energy scale.
+            other ansätze another, with gentler ones if log ψ has kinks.
+            That of lr follows the Hamiltonian's energy scale.
         decay_steps: The rate at step t is lr / (1 + t / decay_steps). None keeps it constant, as in the paper.
         scheduler: Replaces that decay by any torch scheduler, built from the optimiser. It is stepped after
             every training step.
@@ -39,9 +40,10 @@ class SRSettings:
     scheduler: Callable[[SR], LRScheduler] | None = None
     damping: float | None = None
 
-    def tuned(self, hamiltonian: RotorHamiltonian, ansatz: Ansatz) -> dict[str, Any]:
+    def tuned(self, hamiltonian: RotorHamiltonian, ansatz: Ansatz, *, kinked: bool = False) -> dict[str, Any]:
         """The four settings whose defaults vary, as they will be used."""
-        family = dict(defaults.NETWORK_SR if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_SR)
+        family = defaults.NETWORK_SR if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_SR
+        family = dict(defaults.KINKED_SR if kinked else family)
         family["lr"] /= hamiltonian.energy_scale()
         return family | {name: getattr(self, name) for name in family if getattr(self, name) is not None}
 
@@ -49,7 +51,9 @@ class SRSettings:
         """The optimiser of this state's parameters, and its scheduler."""
         others = {name: getattr(self, name) for name in ("max_step", "space", "precision")}
         others["fused"] = self.fused and state.asked_backend != "torch"
-        optimizer = SR(state.ansatz.parameters(), **self.tuned(state.hamiltonian, state.ansatz), **others)
+        optimizer = SR(
+            state.ansatz.parameters(), **self.tuned(state.hamiltonian, state.ansatz, kinked=state.kinked), **others
+        )
         if self.scheduler is not None:
             return optimizer, self.scheduler(optimizer)
         slope = 0.0 if self.decay_steps is None else 1 / require_positive("decay_steps", self.decay_steps)

@@ -8,6 +8,7 @@ import lightning.pytorch as pl
 import numpy as np
 import torch
 
+from torchrotor.drivers.training.convergence import softest_excitation
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.support.checks import require_count, require_positive
 from torchrotor.support.interrupts import Interrupts
@@ -23,8 +24,8 @@ class StopWhenConverged(pl.Callback):
         patience: Stop if, from one window of so many steps to the next, the energy falls by less than twice its
             error and the median variance of the local energy by less than 5%.
         target_error: Stop once the energy is estimated to lie within this of the ground state's. The estimate is
-            the variance over the energy scale, which is an upper bound if what remains of the excited states lies
-            above that scale. The energy must also have stopped falling, as soft excitations add little variance.
+            the variance over the gap, which is Temple's bound, with a low estimate of the gap from the samples.
+            The energy must also have stopped falling.
     """
 
     def __init__(self, patience: int | None = None, target_error: float | None = None) -> None:
@@ -38,7 +39,7 @@ class StopWhenConverged(pl.Callback):
         self.history.append([float(energy.mean()), float(energy.var())])
         del self.history[: -2 * max(self.patience or 0, _TARGET_WINDOW)]
         if self.target_error is not None and (windows := self._windows(_TARGET_WINDOW, trainer.global_step)):
-            excess = windows[1][:, 1].mean() / pl_module.state.hamiltonian.energy_scale()
+            excess = windows[1][:, 1].mean() / softest_excitation(pl_module.state, outputs["x"].flatten(0, 1))
             if max(excess, _certain_fall(*windows)) <= self.target_error:
                 self.reason = "target_error"
         if self.patience is not None and (windows := self._windows(self.patience, trainer.global_step)):

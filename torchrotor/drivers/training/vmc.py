@@ -13,12 +13,15 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from torchrotor.ansatz.base import adapt
 from torchrotor.backends.standalone import SR, MetropolisSampler
+from torchrotor.drivers import recipe
 from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.optim import OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.statistics import estimate
 from torchrotor.support.checks import require_count, require_positive
@@ -36,6 +39,7 @@ class VMC(pl.LightningModule):
 
     Args:
         hamiltonian, ansatz, sampler, seed, chunk_size, backend: As for `VariationalState`, which is kept as `state`.
+            `ansatz` may also be a state, from whose weights and chains training goes on.
         optimizer: The settings of stochastic reconfiguration.
         reference_energy: A known ground-state energy, for the metric |E - reference| / |reference|.
         steps_per_epoch: The length of an epoch, at whose end callbacks such as EarlyStopping act.
@@ -59,7 +63,7 @@ class VMC(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.state = VariationalState(hamiltonian, ansatz, sampler, seed, chunk_size=chunk_size, backend=backend)
+        self.state = _state_to_train(hamiltonian, ansatz, sampler, seed, chunk_size, backend)
         if not self.state.ansatz.trainable_parameters():
             raise InputError(
                 "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
@@ -74,6 +78,7 @@ class VMC(pl.LightningModule):
         self.metrics_every = require_count("metrics_every", metrics_every)
         self._rejected_in_a_row = 0
         self._hyperparameters_shown = False
+        self._recipe = recipe.describe(self.state)
         self.save_hyperparameters(self._describe(seed))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -113,6 +118,7 @@ class VMC(pl.LightningModule):
         mine = state.served.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
         optimizer.step(jacobian=self.jacobian(x, optimizer), local_energy=mine, ranks=state.chains.ranks)
+        state.free_trapped_chains(mine.view(samples.x.shape[:2]))
         local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
         scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
 
@@ -132,6 +138,7 @@ class VMC(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume
+        checkpoint["recipe"] = self._recipe
         mark_format(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -196,7 +203,7 @@ class VMC(pl.LightningModule):
                 "num_parameters": ansatz.num_trainable,
             },
             "sampler": vars(sampler) | {"num_chains": sampler.shape[1], "rule": type(sampler.rule).__name__},
-            "optimizer": vars(self.settings) | self.settings.tuned(hamiltonian, ansatz),
+            "optimizer": vars(self.settings) | self.settings.tuned(hamiltonian, ansatz, kinked=self.state.kinked),
             "trainer": {"seed": seed},
         }
         return {
@@ -205,6 +212,28 @@ class VMC(pl.LightningModule):
             for key, value in values.items()
             if key != "scheduler"
         }
+
+
+def _state_to_train(
+    hamiltonian: RotorHamiltonian,
+    given: nn.Module,
+    sampler: MetropolisSampler | None,
+    seed: int,
+    chunk_size: int | None,
+    backend: str,
+) -> VariationalState:
+    """A state that is given lends its ansatz, its chains, and the settings that are not given."""
+    if isinstance(given, VariationalState):
+        backend = given.asked_backend if backend == "auto" else backend
+        state = _state_to_train(
+            hamiltonian, given.ansatz, sampler or given.sampler, seed, chunk_size or given.chunk_size, backend
+        )
+        if not can_trap(hamiltonian) or can_trap(given.hamiltonian):  # loose chains would freeze as they are
+            state.chains.start_from(given.chains, same_rule=type(state.sampler.rule) is type(given.sampler.rule))
+        return state
+    state = VariationalState(hamiltonian, given, sampler, seed, chunk_size=chunk_size, backend=backend)
+    adapt(state.ansatz, hamiltonian)
+    return state
 
 
 class _Epoch:

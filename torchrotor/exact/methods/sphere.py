@@ -1,6 +1,5 @@
 """The ground state of rotors on S², in a basis that is chosen by weight."""
 
-
 import numpy as np
 import torch
 from scipy.sparse import coo_array

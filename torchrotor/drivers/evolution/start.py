@@ -1,0 +1,71 @@
+"""The copy of a state that evolves: the same ψ, in an ansatz that can follow every Hamiltonian of the drive."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchrotor.ansatz.base import Ansatz, adapt
+from torchrotor.ansatz.network.module import RotorNet
+from torchrotor.ansatz.network.revival import revive
+from torchrotor.backends.standalone import MetropolisSampler
+from torchrotor.drivers.state import VariationalState
+from torchrotor.problem.drive import Drive
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.gradient_rules import HamiltonianRule
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_count
+from torchrotor.support.errors import InputError
+from torchrotor.support.memory import require_memory
+
+_LOOKS = 23  # at a drive, beside its output times and breaks. It is prime, so that no simple period hides between them.
+
+
+def moving_copy(
+    state: VariationalState, drive: Drive, times: Sequence[float], imaginary: bool, num_samples: int | None, seed: int
+) -> VariationalState:
+    def evolving(real: Ansatz) -> Ansatz:
+        return real if imaginary or real.is_complex else real.to_complex()
+
+    if num_samples is None:  # by the state as it is given, so that a saved run resumes whatever adapting adds
+        fewest, most = defaults.EVOLVE_SAMPLES
+        num_samples = min(max(8 * evolving(state.ansatz).num_trainable, fewest), most)
+    ansatz = evolving(_prepared(state, drive, times))
+    parameters = ansatz.num_trainable
+    if not parameters:
+        raise InputError("The ansatz has no trainable parameter, so it cannot evolve.")
+    require_memory(
+        80 * require_count("evolve.num_samples", num_samples, minimum=2) * parameters,
+        f"A step with {num_samples:,} samples and {parameters:,} parameters",
+        "Lower evolve.num_samples, or use a smaller ansatz.",
+    )
+    sampler = MetropolisSampler(
+        num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1), rule=HamiltonianRule()
+    ).suited_to(ansatz)
+    moving = VariationalState(
+        state.hamiltonian, ansatz, sampler, seed + 1, chunk_size=state.chunk_size, backend=state.asked_backend
+    )
+    moving.chains.start_from(state.chains, same_rule=type(sampler.rule) is type(state.sampler.rule))
+    return moving
+
+
+def _prepared(state: VariationalState, drive: Drive, times: Sequence[float]) -> Ansatz:
+    ansatz = copy.deepcopy(state.ansatz)
+    for hamiltonian in _met_on_the_way(drive, times):
+        adapt(ansatz, hamiltonian)
+    for net in ansatz.modules():
+        if type(net) is RotorNet and net.is_adapted:
+            revive(net, state.hamiltonian)
+    return ansatz
+
+
+def _met_on_the_way(drive: Drive, times: Sequence[float]) -> list[RotorHamiltonian]:
+    """The most strongly coupled come first, as a network that serves them serves most of the others."""
+    if drive.constant:
+        return [drive(0)]
+    end = times[-1]
+    looks = sorted({*times, *(t for t in drive.breaks if 0 < t < end), *np.linspace(0, end, _LOOKS + 1).tolist()})
+    stride = math.ceil(len(looks) / (4 * _LOOKS))
+    hamiltonians = [drive(t) for t in (*looks[::stride], end)]
+    return sorted(hamiltonians, key=lambda each: -float(each.beta.abs().sum() / each.h.sum().clamp(min=1e-300)))

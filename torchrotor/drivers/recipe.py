@@ -1,0 +1,128 @@
+"""A state's set-up as tensors and plain values, so that a checkpoint opens without a config and names no code."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchrotor.ansatz import BondFactors, Jastrow, Product, RotorNet, RotorRBM
+from torchrotor.ansatz.network.layout import Layout
+from torchrotor.ansatz.network.module import rebuilt_with
+from torchrotor.backends.standalone import MetropolisSampler
+from torchrotor.drivers.state import VariationalState
+from torchrotor.problem import Graph, RotorHamiltonian
+from torchrotor.problem.geometry import Geometry
+from torchrotor.sampling import RULES
+from torchrotor.support.errors import InputError
+
+Recipe = dict[str, Any]
+
+
+def describe(state: VariationalState) -> Recipe:
+    hamiltonian, rule = state.hamiltonian, state.sampler.rule
+    kind = next((name for name, known in RULES.items() if type(rule) is known), None)
+    return {
+        "graph": _graph(hamiltonian.graph),
+        "weights": [hamiltonian.h.cpu(), hamiltonian.beta.cpu()],
+        "model": {"manifold": str(hamiltonian.manifold), "potential": hamiltonian.potential.name},
+        "ansatz": _ansatz(state.ansatz, hamiltonian),
+        "sampler": _plain(vars(state.sampler) | {"rule": kind}),
+        "rule": _plain(vars(rule)) if kind else {},
+        "chunk_size": state.chunk_size,
+        "backend": state.asked_backend,
+    }
+
+
+def rebuild(
+    saved: dict[str, Any],
+    ansatz: Callable[..., nn.Module] | None,
+    hamiltonian: RotorHamiltonian | None,
+    backend: str | None,
+) -> VariationalState:
+    """A state into which the checkpoint `saved` can be loaded. What no recipe can hold must be given.
+
+    `ansatz` is a module, or a class that is called with the Hamiltonian.
+    """
+    recipe: Recipe = saved.get("recipe", {})
+    if not recipe and (ansatz is None or hamiltonian is None):
+        raise InputError(
+            "This folder has no config.yaml, and release 0.1.0 did not put the set-up into the checkpoint. Pass it "
+            "again: load_state(folder, ansatz=MODULE, hamiltonian=HAMILTONIAN)."
+        )
+    if hamiltonian is None:
+        if recipe["model"]["potential"] == "custom":
+            raise InputError("The run has a potential of your own. Pass it again: load_state(folder, hamiltonian=...).")
+        hamiltonian = RotorHamiltonian(_built_graph(recipe["graph"]), *recipe["weights"], **recipe["model"])
+    if ansatz is None:
+        ansatz = _built_ansatz(recipe["ansatz"], hamiltonian)
+    elif not isinstance(ansatz, nn.Module):
+        ansatz = ansatz(hamiltonian)
+    if not recipe:
+        chains = len(saved["state_dict"]["state.chains.x"])
+        return VariationalState(hamiltonian, ansatz, MetropolisSampler(4 * chains, chains), backend=backend or "auto")
+    settings, kind = recipe["sampler"], RULES.get(recipe["sampler"]["rule"])
+    if kind is None:
+        warnings.warn("The run had a move of your own, which no file can hold. The default replaces it.", stacklevel=3)
+    sampler = MetropolisSampler(**settings | {"rule": kind and kind(**recipe["rule"])})
+    return VariationalState(
+        hamiltonian, ansatz, sampler, chunk_size=recipe["chunk_size"], backend=backend or recipe["backend"]
+    )
+
+
+def _ansatz(ansatz: nn.Module, hamiltonian: RotorHamiltonian) -> Recipe:
+    """A subclass counts as the user's own."""
+    if type(ansatz) is Product:
+        return {"kind": "product", "factors": [_ansatz(factor, hamiltonian) for factor in ansatz.factors]}
+    if type(ansatz) is Jastrow:
+        return {"kind": "jastrow", "graph": _graph(ansatz.graph), "fused": bool(ansatz.fused)}
+    if type(ansatz) is BondFactors:
+        return {"kind": "bonds", "graph": _graph(ansatz.graph)}
+    if type(ansatz) is RotorRBM:
+        sizes = {"num_hidden": ansatz.num_hidden, "bias": isinstance(ansatz.hidden_bias, nn.Parameter)}
+        return {"kind": "rbm", "options": sizes | {"fused": bool(ansatz.fused)}}
+    if type(ansatz) is RotorNet:
+        # One that was built for another Hamiltonian and needed no adapting has its layout in no state dict.
+        known = ansatz.is_adapted or ansatz.layout.is_that_of(hamiltonian)
+        options = {"channels": ansatz.channels, "layers": ansatz.layers, "fused": bool(ansatz.fused)}
+        return {"kind": "deep", "options": options, "layout": None if known else ansatz.layout.tensors()}
+    return {"kind": "custom", "name": type(getattr(ansatz, "module", ansatz)).__name__}
+
+
+def _built_ansatz(recipe: Recipe, hamiltonian: RotorHamiltonian) -> nn.Module:
+    match recipe["kind"]:
+        case "product":
+            return Product(*(_built_ansatz(factor, hamiltonian) for factor in recipe["factors"]))
+        case "jastrow":
+            return Jastrow(_built_graph(recipe["graph"]), fused=recipe["fused"])
+        case "bonds":
+            return BondFactors(_built_graph(recipe["graph"]))
+        case "rbm":
+            return RotorRBM(hamiltonian.num_sites, manifold=hamiltonian.manifold, seed=0, **recipe["options"])
+        case "deep":
+            net = RotorNet(hamiltonian, seed=0, **recipe["options"])
+            return net if recipe["layout"] is None else rebuilt_with(net, Layout.from_tensors(recipe["layout"]))
+    raise InputError(
+        f"The run has your own module {recipe['name']}, which no file can name. Build the whole ansatz again and pass "
+        "it: load_state(folder, ansatz=MODULE)."
+    )
+
+
+def _graph(graph: Graph) -> Recipe:
+    geometry = graph.geometry and [torch.tensor(np.asarray(part)) for part in graph.geometry]
+    labels = graph.labels and [label if type(label) in (int, str) else repr(label) for label in graph.labels]
+    return {"num_sites": graph.num_sites, "edges": torch.tensor(graph.edges), "geometry": geometry, "labels": labels}
+
+
+def _built_graph(recipe: Recipe) -> Graph:
+    geometry = None
+    if recipe["geometry"]:
+        positions, faces, shape, cell = (part.numpy() for part in recipe["geometry"])
+        geometry = Geometry(positions, faces, tuple(int(side) for side in shape), cell)
+    return Graph(recipe["num_sites"], recipe["edges"].numpy(), geometry, labels=recipe["labels"])
+
+
+def _plain(values: dict[str, Any]) -> Recipe:
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in values.items()}

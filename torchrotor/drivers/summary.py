@@ -1,0 +1,26 @@
+"""What a trained state remembers of its training."""
+
+from typing import NamedTuple
+
+
+class _Counts(NamedTuple):
+    steps: int
+    """All steps so far, those before a resume included."""
+    seconds: float
+    """The training and the final estimate of this call."""
+    compile_seconds: float
+    """Compiling the kernels, or loading them from the cache."""
+    stopped_by: str = "max_steps"
+    """That, "max_seconds", "plateau", "target_error" or "callback"."""
+
+
+class TrainingSummary(_Counts):
+    """It unpacks as the four counts. The verdicts are attributes beside them."""
+
+    still_falling: bool = False
+    """Whether the energy was clearly still falling at the end."""
+    warning: str | None = None
+    """Why the energy may lie well above the ground state's, or None if nothing points to that."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, still_falling={self.still_falling}, warning={self.warning!r})"

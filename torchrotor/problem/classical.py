@@ -1,0 +1,82 @@
+"""Minima of the potential energy, near which stiff rotors spend all their time."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+Reals = NDArray[np.float64]
+
+_STIFF = 1.5  # Σ_j |β_ij| / h_i, from which a winding on a small graph can outlast the warm-up
+_LARGE = 64  # rotors, beyond which that happens in the whole ordered phase,
+_ORDERED = 0.3  # which on lattices starts near this ratio
+_MOST_SPECTRAL = 2048  # rotors, for a dense eigendecomposition
+_RANDOM_STARTS, _RELAXATIONS = 12, 400
+_NEAR_BEST = 0.1  # of the energy scale: zero-point motion may well prefer a minimum that is so much higher
+
+
+def can_trap(hamiltonian: RotorHamiltonian) -> bool:
+    """Whether chains can get stuck in a winding, a vortex or a domain wall. That takes a cycle of stiff bonds."""
+    if hamiltonian.h.is_meta or hamiltonian.graph.num_edges < 3:
+        return False
+    threshold = _ORDERED if hamiltonian.num_sites > _LARGE else _STIFF
+    if (hamiltonian.stiffness() > threshold * hamiltonian.h).sum() < 3:
+        return False
+    bonds = _bonds(hamiltonian, 1.0)
+    return bonds.nnz // 2 > hamiltonian.num_sites - _spanning_forest(bonds)[0]
+
+
+def minima(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
+    """The lowest configurations that a short search finds, (count, sites, d + 1), on the CPU.
+
+    Without frustration that is the one which satisfies every bond. Otherwise that one, the softest modes of the graph
+    and some random ones are relaxed, with the potential's first harmonic standing in for it.
+    """
+    n, components = hamiltonian.num_sites, hamiltonian.manifold.dim + 1
+    bonds = _bonds(hamiltonian, 1.0 if hamiltonian.potential.alignment >= 0 else -1.0)
+    signs = _spanning_forest(bonds)[1]
+    collinear = signs[:, None] * np.eye(components)[0]
+    if (bonds.multiply(signs[:, None]).multiply(signs).data > 0).all():
+        return torch.from_numpy(collinear[None])
+    count = 2 + (_RANDOM_STARTS if n <= _MOST_SPECTRAL else 0)
+    x = hamiltonian.manifold.random(count, n, generator=generator).numpy()
+    x[0] = collinear + 0.01 * x[0]
+    if n <= _MOST_SPECTRAL:
+        softest = np.linalg.eigh(np.diag(abs(bonds).sum(1)) - bonds.toarray())[1][:, :2]
+        x[1] = np.pad(softest, ((0, 0), (0, components - 2))) + 1e-6 * x[1]
+    found = torch.from_numpy(_relaxed(bonds, x))
+    energies = hamiltonian.potential_energy(found.to(hamiltonian.h.device)).cpu()
+    return found[energies <= energies.min() + _NEAR_BEST * hamiltonian.energy_scale()]
+
+
+def _bonds(hamiltonian: RotorHamiltonian, sign: float) -> csr_array:
+    bonds = hamiltonian.graph.adjacency(sign * hamiltonian.beta.cpu().double().numpy())
+    bonds.eliminate_zeros()
+    return bonds
+
+
+def _spanning_forest(bonds: csr_array) -> tuple[int, Reals]:
+    """The number of components, and a sign for each site that satisfies the strongest bonds which form no cycle."""
+    from scipy.sparse import csgraph  # slow to import, and most runs never get here
+
+    forest = csgraph.minimum_spanning_tree(-abs(bonds)).tocoo()
+    n, rows, columns = bonds.shape[0], forest.row, forest.col
+    # Each site gets a twin of the other sign. A negative bond joins a site to its neighbour's twin.
+    flips = n * (bonds[rows, columns] < 0) if len(rows) else rows
+    ends = np.concatenate([rows, rows + n]), np.concatenate([columns + flips, columns + n - flips])
+    doubled = csr_array((np.ones(2 * len(rows)), ends), shape=(2 * n, 2 * n))
+    labels = csgraph.connected_components(doubled, directed=False)[1]
+    return n - len(rows), np.where(labels[:n] < labels[n:], 1.0, -1.0)
+
+
+def _relaxed(bonds: csr_array, x: Reals) -> Reals:
+    """Each rotor turns towards the field of its neighbours. Holding it back by their total lets all turn at once."""
+    x, inertia = x.transpose(1, 0, 2), abs(bonds).sum(1)[:, None, None]
+    inertia[inertia == 0] = 1
+    for _ in range(_RELAXATIONS):
+        x = x / np.linalg.norm(x, axis=-1, keepdims=True)
+        x = 1.01 * x + (bonds @ x.reshape(len(x), -1)).reshape(x.shape) / inertia
+    return np.ascontiguousarray((x / np.linalg.norm(x, axis=-1, keepdims=True)).transpose(1, 0, 2))

@@ -1,0 +1,52 @@
+"""Keeping the chains of stiff rotors out of windings, vortices and domain walls, which no local move can undo."""
+
+import torch
+from torch import Tensor
+
+from torchrotor.ansatz.base import Ansatz
+from torchrotor.problem import classical
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.chains import Chains
+
+_BLUR = 0.02  # radians round a minimum, so that no two rotors start exactly aligned
+_TRAPPED = 6.0  # spreads of the local energy within a chain
+
+
+def start_ordered(chains: Chains, hamiltonian: RotorHamiltonian) -> None:
+    """Put new chains at the classical minima, each turned and reflected at random."""
+    generator = torch.Generator().manual_seed(chains.next_seed())
+    minima = classical.minima(hamiltonian, generator)
+    ordered = minima[torch.arange(len(chains.x)) % len(minima)] @ _orthogonal(chains.x, generator)
+    chains.x.copy_(hamiltonian.manifold.normalize(ordered.to(chains.x) + _BLUR * chains.x))
+
+
+@torch.no_grad()
+def reorient(ansatz: Ansatz, chains: Chains) -> None:
+    """One Metropolis move that turns or reflects each configuration as a whole, and so joins the two chiralities."""
+    x, generator = chains.mine, torch.Generator().manual_seed(chains.next_seed())
+    trial = x @ _orthogonal(x, generator).to(x)
+    gain = 2 * (ansatz.value_and_gradient(trial)[0] - ansatz.value_and_gradient(x)[0]).real
+    taken = gain > torch.rand(len(x), generator=generator, dtype=x.dtype).log().to(x.device)
+    x.copy_(torch.where(taken[:, None, None], trial, x))
+
+
+def free_trapped(chains: Chains, local_energy: Tensor) -> None:
+    """Restart from other chains those whose local energies, (draws, this rank's chains), all lie far above the rest.
+
+    Near the ground state the local energy is the same wherever ψ has weight, so such a chain is where ψ should have
+    none. This is no Markov move, so only training does it.
+    """
+    if min(local_energy.shape) < 4:
+        return
+    means, spread = local_energy.mean(0), local_energy.var(0).mean().sqrt()
+    order = means.argsort()
+    low = len(order) // 10  # the very lowest may be outliers of their own
+    trapped = local_energy.amin(0) > means[order[low]] + _TRAPPED * spread
+    donors = order[low + (trapped.cumsum(0) % (len(order) - low - trapped.sum()).clamp(min=1))]
+    chains.mine.copy_(torch.where(trapped[:, None, None], chains.mine[donors], chains.mine))
+
+
+def _orthogonal(x: Tensor, generator: torch.Generator) -> Tensor:
+    """A uniformly random orthogonal matrix for each configuration, on the CPU."""
+    q, r = torch.linalg.qr(torch.randn(len(x), x.shape[-1], x.shape[-1], generator=generator, dtype=torch.float64))
+    return q * r.diagonal(dim1=1, dim2=2).sign()[:, None]
