@@ -14,7 +14,7 @@ import torchrotor as tr
 
 CHAIN4, CHAIN7, CHAIN10 = (tr.RotorHamiltonian(tr.lattice.chain(sites), 5, 1) for sites in (4, 7, 10))
 SQUARE2, SQUARE4 = (tr.RotorHamiltonian(tr.lattice.square(side, side), 5, 1) for side in (2, 4))
-UNEVEN = tr.RotorHamiltonian(tr.lattice.triangular(2, 3), [1, 2, 3, 4, 0, 1], [1, -1, 0.5, 2, 1, 1, -3, 0, 1])
+UNEVEN = tr.RotorHamiltonian(tr.lattice.triangular(2, 3), [5, 10, 15, 20, 0, 5], [1, -1, 0.5, 2, 1, 1, -3, 0, 1])
 SPHERES = tr.RotorHamiltonian(tr.lattice.chain(3), 5, 1, manifold="S2")
 
 

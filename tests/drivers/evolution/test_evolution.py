@@ -27,6 +27,7 @@ from torchrotor import (
     train,
 )
 from torchrotor.ansatz.network.revival import revive
+from torchrotor.drivers.evolution.integrator import advance
 from torchrotor.optim.projection import Tangents
 
 QUICK = {"num_samples": 512, "measure_samples": 25_600, "progress": False}
@@ -191,3 +192,15 @@ def test_an_ansatz_that_cannot_follow_says_so_however_small_the_motion(change):
         found = evolve(VariationalState(chain(3), Even()), chain(3, beta=[1 + change, 1 - change]), 0.1, 1, **QUICK)
     assert found.warning in str(found)
     assert f"{found['projection_error'][0]:.3g}" in str(found).splitlines()[1]
+
+
+def test_a_drift_of_the_energy_is_told(monkeypatch):
+    """The steps are made to overshoot."""
+
+    def overshooting(flow, progress, *arguments):
+        advance(flow, progress, *arguments)
+        flow.move_to(1.2 * flow.position)
+
+    monkeypatch.setattr("torchrotor.drivers.evolution.run.advance", overshooting)
+    with pytest.warns(UnreliableEstimate, match="should be conserved"):
+        evolve(jastrow(), chain(3, h=12), 0.03, 2, **QUICK)

@@ -132,7 +132,8 @@ def evolve(
                 else:
                     found = record(moving, drive(clock.time), len(points))
                     points.append({"time": clock.time, **found, "projection_error": clock.projection_error})
-                    trajectory.warning = trajectory.warning or _shortfall(clock)
+                    drift = _drift(points, scale) if drive.constant and not imaginary_time else None
+                    trajectory.warning = trajectory.warning or _shortfall(clock) or drift
                     on_point(points[-1])
             except ComputationError as error:
                 trajectory.failure = f"At t = {clock.time:.4g}: {error} Use more samples or a larger ansatz."
@@ -155,6 +156,19 @@ def evolve(
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
     return trajectory
+
+
+def _drift(points: list[dict[str, Any]], scale: float) -> str | None:
+    """A constant Hamiltonian conserves the energy, so a change shows an error that the error bars do not hold."""
+    first, last = points[0], points[-1]
+    change, error = last["energy"] - first["energy"], math.hypot(first["energy_error"], last["energy_error"])
+    if abs(change) < 5 * error + _NOTICEABLE * scale:
+        return None
+    return (
+        f"The energy should be conserved, but up to t = {last['time']:.3g} it has changed by {change:.2g} ± "
+        f"{error:.1g}. From there on, the observables may be off by more than their error bars. Use more samples or a "
+        "larger ansatz."
+    )
 
 
 def _shortfall(clock: Progress) -> str | None:
