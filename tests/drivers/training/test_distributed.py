@@ -52,7 +52,7 @@ def test_the_command_under_mpiexec_writes_one_run(tmp_path):
     limits = ("--trainer.max_steps", 10, "--trainer.final_samples", 30_000, "--quiet")
     done = launch("mpiexec", 2, ROOT / "train.py", ROOT / "configs/star4.yaml", "--out", tmp_path, *limits)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("energy") == 1
+    assert done.stdout.count("energy     ") == done.stdout.count("still falling") == 1
     result, again = json.loads((tmp_path / "result.json").read_text()), load_state(tmp_path).measure_energy(30_000)
     assert (result["num_ranks"], result["num_samples"]) == (2, 30_000)
     assert abs(again.mean - result["energy"]) < 6 * again.error
