@@ -175,3 +175,11 @@ def test_training_with_kinks_takes_differences_and_gentler_settings():
     state.kinked = True
     assert 1e-6 < (state.local_energy(x) - exact).abs().max() < 0.03
     assert SRSettings().build(state)[0].defaults["lr"] == pytest.approx(lr / 10)
+
+
+def test_a_kink_that_was_found_once_is_not_forgotten():
+    module = Formula(lambda x: (module.weight * cosines(x)).clamp(max=1).sum(-1), 2.0)
+    state = VariationalState(chain(3), module)
+    module.weight.data.fill_(0.5)  # the next search finds none
+    with pytest.raises(InputError, match="kinks"):
+        dmc(state)

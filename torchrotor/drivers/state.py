@@ -144,6 +144,7 @@ class VariationalState(nn.Module):
             hamiltonian, self.ansatz, sampler, seed, chunk_size=self.chunk_size, backend=self.asked_backend
         )
         twin.chains.start_from(self.chains, same_rule=type(twin.sampler.rule) is type(self.sampler.rule))
+        twin.kinked |= self.kinked  # a search can miss a rare kink that an earlier one has found
         return twin
 
     def load_kernels(self) -> Tensor:
