@@ -218,3 +218,10 @@ print(state.backend, abs(state.energy.mean - 1.6245) < 0.02, state.served.declin
 """,
     )
     assert done.stdout.startswith("torch True numba: it cannot be imported"), done.stderr
+
+
+@pytest.mark.parametrize(("dim", "fused"), [(1, True), (2, True), (3, True), (2, False), (6, True)])
+def test_the_boltzmann_kernels_serve_the_spheres_up_to_s3(dim, fused):
+    ansatz = Product(Jastrow(lattice.chain(3), fused=fused), RotorRBM(3, manifold=f"S{dim}", fused=fused))
+    state = VariationalState(on_sphere(dim), ansatz)
+    assert ansatz.boltzmann_form().runs_fused(state.chains.x) == (fused and dim <= 3) == (state.backend == "numba")

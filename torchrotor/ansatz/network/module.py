@@ -162,10 +162,8 @@ class RotorNet(Ansatz):
     @property
     def layout(self) -> Layout:
         """What it has taken from its Hamiltonian, and from any other to which it was adapted."""
-        shells, *rest = (
-            values.cpu().double().numpy() for values in (self.shells, self.strengths, self.modes, self.decays)
-        )
-        strengths, modes, decays = rest
+        buffers = self.shells, self.strengths, self.modes, self.decays
+        shells, strengths, modes, decays = (values.cpu().double().numpy() for values in buffers)
         return Layout(shells, np.array(self._roles or range(len(shells))), strengths, modes, decays, self.sharing)
 
     def _install(self, layout: Layout) -> None:
@@ -192,10 +190,9 @@ class RotorNet(Ansatz):
             (self.readout, (classes, width)),
             (self.pair_weight, (len(layout.sharing.pairs.members),)),
         ):
-            parameter.data, parameter.grad = (
-                parameter.data if parameter.shape == shape else parameter.new_zeros(shape),
-                None,
-            )
+            parameter.grad = None
+            if parameter.shape != shape:
+                parameter.data = parameter.new_zeros(shape)
 
     def _mix_shells(self, source: "RotorNet", matrix: np.ndarray) -> None:
         """The weights of shell r become Σ_s matrix_rs × those of the source's shell s."""
@@ -244,9 +241,7 @@ class RotorNet(Ansatz):
         layers.backward()
         by_mix, by_gate, by_site = zip(*layers.jacobian(), strict=True)
         by_class = [x.new_zeros(len(x), *self.readout.shape).index_add_(1, self.site_classes, by) for by in by_site]
-        first, second = edge_ends(x, self.pairs)
-        by_pair = x.new_zeros(len(self.pair_weight), len(x)).index_add_(0, self.pair_classes, (first * second).sum(1))
-        return [block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class, by_pair.T)]
+        return [block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class, by_pair(self, x))]
 
 
 def conformed(net: RotorNet, x: Tensor) -> Tensor:
@@ -257,6 +252,12 @@ def conformed(net: RotorNet, x: Tensor) -> Tensor:
             "Hamiltonian at hand, and use start_from to bring trained weights over."
         )
     return x.to(net.entry.dtype)
+
+
+def by_pair(net: RotorNet, x: Tensor) -> Tensor:
+    """∂ log ψ / ∂`pair_weight`: the sum of the cosines in each class of pairs."""
+    first, second = edge_ends(x, net.pairs)
+    return x.new_zeros(len(net.pair_weight), len(x)).index_add_(0, net.pair_classes, (first * second).sum(1)).T
 
 
 def by_mode(net: RotorNet, x: Tensor) -> Tensor:

@@ -8,8 +8,7 @@ import math
 
 import torch
 
-from torchrotor.ansatz.network.module import RotorNet
-from torchrotor.problem.graph import edge_ends
+from torchrotor.ansatz.network.module import RotorNet, by_pair
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 _NEGLIGIBLE = 1e-3  # a distance between states, over the root of the number of rotors, as for a step of an evolution
@@ -26,9 +25,7 @@ def revive(net: RotorNet, hamiltonian: RotorHamiltonian) -> None:
     x = hamiltonian.manifold.random(len(net.pair_weight) + _SPARE_SAMPLES, net.num_sites, generator=generator)
     x = x.to(net.entry)
     of_layers = torch.cat([net(part) for part in x.split(64)]) - 0.5 * (x * (net.couplings() @ x)).sum((1, 2))
-    first, second = edge_ends(x, net.pairs)
-    by_pair = x.new_zeros(len(net.pair_weight), len(x)).index_add_(0, net.pair_classes, (first * second).sum(1))
-    terms = torch.cat([by_pair, torch.ones_like(of_layers)[None]]).T
+    terms = torch.cat([by_pair(net, x), x.new_ones(len(x), 1)], dim=1)
     fit = torch.linalg.lstsq(terms, of_layers[:, None]).solution[:, 0]
     if (terms @ fit - of_layers).norm() > _NEGLIGIBLE * math.sqrt(net.num_sites * _SPARE_SAMPLES):
         return
