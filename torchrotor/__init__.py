@@ -23,6 +23,8 @@ _HOMES = {
         "RotorRBM",
         "jastrow_chain_energy",
     ),
+    "torchrotor.backends.laplacian": ("forward_laplacian",),
+    "torchrotor.derivatives.traced": ("SecondOrder",),
     "torchrotor.backends.standalone": ("MetropolisSampler", "SR"),
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
@@ -37,7 +39,7 @@ _HOMES = {
     "torchrotor.drivers.training.run": ("train",),
     "torchrotor.drivers.training.vmc": ("VMC",),
     "torchrotor.drivers.training.settings": ("SRSettings",),
-    "torchrotor.support.errors": ("ComputationError", "InputError", "UnreliableEstimate"),
+    "torchrotor.support.errors": ("ComputationError", "InputError", "SlowDerivatives", "UnreliableEstimate"),
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": ("Estimate", "HamiltonianRule", "LangevinRule", "Rule", "SingleRotorRule", "estimate"),
@@ -48,7 +50,9 @@ __all__ = sorted(_HOME_OF)
 if TYPE_CHECKING:
     from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
     from torchrotor.app.states import load_state
+    from torchrotor.backends.laplacian import forward_laplacian
     from torchrotor.backends.standalone import SR, MetropolisSampler
+    from torchrotor.derivatives.traced import SecondOrder
     from torchrotor.drivers.diffusion.extrapolation import DMCResult
     from torchrotor.drivers.diffusion.run import dmc
     from torchrotor.drivers.evolution.run import evolve
@@ -64,7 +68,7 @@ if TYPE_CHECKING:
     from torchrotor.problem.drive import Drive
     from torchrotor.problem.trajectory import EvolutionStopped, Trajectory
     from torchrotor.sampling import Estimate, HamiltonianRule, LangevinRule, Rule, SingleRotorRule, estimate
-    from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
+    from torchrotor.support.errors import ComputationError, InputError, SlowDerivatives, UnreliableEstimate
 
 
 def __getattr__(name: str) -> Any:

@@ -67,7 +67,7 @@ def test_a_module_that_vmap_cannot_run_still_has_a_jacobian():
             return super().forward(x) if x.abs().max() < 2 else None
 
     x = configurations(5, 3)
-    with pytest.warns(UserWarning, match="one sample at a time"):
+    with pytest.warns(UserWarning, match="Branching.*control flow"):
         jacobian = as_ansatz(Branching(3, 1)).jacobian(x)
     torch.testing.assert_close(jacobian, as_ansatz(Linear(3, 1)).jacobian(x))
 

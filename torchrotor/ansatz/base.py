@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.released import ReleasedQueries
-from torchrotor.derivatives import autodiff
+from torchrotor.derivatives import traced
+from torchrotor.derivatives.factors import LayerJacobian
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support.errors import InputError
 
@@ -48,6 +49,7 @@ CLOSED_FORMS = (
     "local_energy",
     "local_values",
     "jacobian",
+    "jacobian_by_layers",
     "jacobian_factors",
     "boltzmann_form",
     "complex_form",
@@ -58,7 +60,7 @@ CLOSED_FORMS = (
 class Ansatz(ReleasedQueries, nn.Module):
     """A wavefunction. `forward` maps unit vectors (batch, sites, d + 1) to log ψ, (batch,).
 
-    Only `forward` is needed: autograd supplies the rest. Override a method to give a faster closed form.
+    Only `forward` is needed: its trace supplies the rest. Override a method to give a faster closed form.
     The methods are plain torch. A state evaluates them through its back end, which may have faster versions.
     """
 
@@ -66,7 +68,7 @@ class Ansatz(ReleasedQueries, nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # A closed form belongs to the `forward` that it was derived from. A subclass with a new `forward`
-        # would inherit wrong derivatives, and with them a wrong energy, so it goes back to autograd.
+        # would inherit wrong derivatives, and with them a wrong energy, so it goes back to the defaults.
         super().__init_subclass__(**kwargs)
         for name in CLOSED_FORMS:
             owner = next(base for base in cls.__mro__ if name in vars(base) or "forward" in vars(base))
@@ -77,11 +79,11 @@ class Ansatz(ReleasedQueries, nn.Module):
         """log ψ up to a constant, and its tangent gradient."""
         if self.is_complex:
             return self(x), self.derivatives(x, x.new_zeros(x.shape[1])).gradient
-        return autodiff.value_and_gradient(self, x)
+        return traced.value_and_gradient(self, x)
 
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         """The gradient of log ψ at x, and its Laplacian with the weights h, (sites,)."""
-        return Derivatives(*autodiff.gradient_and_laplacian(self, x, h))
+        return Derivatives(*traced.weighted_laplacian(self, x, h)[1:])
 
     def local_energy(self, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
         """(Hψ)(x) / ψ(x), (batch,)."""
@@ -93,13 +95,21 @@ class Ansatz(ReleasedQueries, nn.Module):
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
         """log ψ, its gradient and the local energy together, which is cheaper than one by one."""
         hamiltonian.check_configurations(x)
-        if type(self).local_energy is Ansatz.local_energy:
-            return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
-        return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
+        if type(self).local_energy is not Ansatz.local_energy:
+            return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
+        if type(self).derivatives is Ansatz.derivatives:
+            return values_from(hamiltonian, x, *traced.weighted_laplacian(self, x, hamiltonian.h))
+        return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂ log ψ / ∂θ, (batch, parameters). The columns are `trainable_parameters()`, each flattened."""
-        return autodiff.jacobian(self, x).to(dtype)
+        return traced.jacobian(self, x).dense().to(dtype)
+
+    def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
+        """The same, with wide layers as their factors, unless `jacobian` has a closed form."""
+        if type(self).jacobian is not Ansatz.jacobian:
+            return LayerJacobian.of(self.jacobian(x, dtype))
+        return traced.jacobian(self, x, factored=True).to(dtype)
 
     def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
         """The Jacobian as the fields of `optim.OuterProducts`, in float32, or None if it has no such form."""

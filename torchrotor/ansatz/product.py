@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.wrapper import as_ansatz
+from torchrotor.derivatives.factors import LayerJacobian
 from torchrotor.support.errors import InputError
 
 
@@ -33,9 +34,14 @@ class Product(Ansatz):
         return Derivatives(_total(gradients), _total(laplacians))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        if sum(len(factor.trainable_parameters()) for factor in self._factors()) != len(self.trainable_parameters()):
-            return super().jacobian(x, dtype)  # factors share a parameter, whose columns must be added up
+        if self._shares_parameters():
+            return super().jacobian(x, dtype)
         return torch.cat([factor.jacobian(x, dtype).T for factor in self._factors()]).T
+
+    def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
+        if self._shares_parameters() or type(self).jacobian is not Product.jacobian:
+            return super().jacobian_by_layers(x, dtype)
+        return LayerJacobian.side_by_side([factor.jacobian_by_layers(x, dtype) for factor in self._factors()])
 
     def boltzmann_form(self) -> BoltzmannForm | None:
         return _product([factor.boltzmann_form() for factor in self._factors()])
@@ -54,6 +60,10 @@ class Product(Ansatz):
         for ours, theirs in zip(self._factors(), other.factors, strict=True):
             ours.start_from(theirs)
         return self
+
+    def _shares_parameters(self) -> bool:
+        """If factors do, their columns must be added up."""
+        return sum(len(factor.trainable_parameters()) for factor in self._factors()) != len(self.trainable_parameters())
 
     def _factors(self) -> list[Ansatz]:
         return [as_ansatz(factor) for factor in self.factors]

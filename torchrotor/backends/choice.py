@@ -13,6 +13,7 @@ from torchrotor.backends.seam import Backend, Case
 from torchrotor.backends.served import Served
 from torchrotor.optim.solver import Solver
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.sampling.operations import Kernels
 from torchrotor.support.errors import InputError
 
 
@@ -27,9 +28,16 @@ def serve(ansatz: Ansatz, case: Case, wanted: str = "auto", chunk_size: int | No
         reason = backend.why_not(ansatz, case)
         if reason is None or (parts and all(part.backend == backend.name for part in parts)):
             kernels = backend.kernels(ansatz) if reason is None else {}
-            return Served(whole, chunk_size, kernels, backend.name, "; ".join(reasons) or None)
+            plain = wanted != "auto" or any(vars(module).get("fused") is False for module in ansatz.modules())
+            helpers = {} if kernels or plain else helpers_for(case.device)
+            return Served(whole, chunk_size, kernels, backend.name, "; ".join(reasons) or None, helpers)
         reasons.append(next((part.declined for part in parts if part.declined), f"{backend.name}: {reason}"))
     raise InputError(f"This case cannot run on the back end {reasons[0]}. Ask for the back end auto or torch.")
+
+
+def helpers_for(device: torch.device) -> Kernels:
+    """The fastest kernels that serve any ansatz."""
+    return next(filter(None, (backend.helpers(device) for backend in _candidates("auto"))), {})
 
 
 def solver_for(device: torch.device, ranks: Ranks) -> Solver:

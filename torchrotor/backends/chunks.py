@@ -8,12 +8,22 @@ from torchrotor.derivatives import autodiff
 
 _CPU_BYTES = 2**29
 _SHARE_OF_GPU = 1 / 8
+_MANY = 10_000  # parameters
 
 
 def bytes_per_sample(ansatz: Ansatz, x: Tensor) -> int:
     """About what a sample's derivatives take: a few times its activations, and a few copies of its Jacobian."""
     activations = autodiff.saved_bytes(ansatz, x[:3]) - autodiff.saved_bytes(ansatz, x[:2])
-    return 4 * activations + 24 * (sum(parameter.numel() for parameter in ansatz.parameters()) + x[0].numel())
+    spared = ansatz.num_trainable - held_per_sample(ansatz, x)
+    return 4 * activations + 24 * (sum(parameter.numel() for parameter in ansatz.parameters()) - spared + x[0].numel())
+
+
+def held_per_sample(ansatz: Ansatz, x: Tensor) -> int:
+    """The numbers of a sample in the Jacobian by layers. For a small network, or closed forms, that is all of them."""
+    parts = (module for module in ansatz.modules() if isinstance(module, Ansatz))
+    if ansatz.num_trainable < _MANY or ansatz.is_complex or not any(type(p).jacobian is Ansatz.jacobian for p in parts):
+        return ansatz.num_trainable
+    return sum(array[0].numel() for array in ansatz.jacobian_by_layers(x[:2], torch.float32).arrays)
 
 
 def chunk_budget(device: torch.device) -> int:

@@ -4,7 +4,7 @@
 |---|---|
 | `sweeps`, `trajectories`, `move_walkers` | The function of that name in `sampling` |
 | `value_and_gradient`, `derivatives`, `local_energy`, `local_values` | The ansatz's method |
-| `jacobian`, `jacobian_factors` | The same |
+| `jacobian`, `jacobian_factors` | The same. A kernel for the first also stands in for `jacobian_by_layers`. |
 | The solve of SR | `optim.solver.Solver` |
 
 A kernel is listed under the very function that it replaces, and takes that function's arguments. So a subclass that
@@ -39,6 +39,10 @@ class Backend:
 
     def kernels(self, ansatz: Ansatz) -> Kernels:
         """For an ansatz that it serves. What is not listed runs as it is defined."""
+        return {}
+
+    def helpers(self, device: torch.device) -> Kernels:
+        """Kernels that serve any ansatz: for `leap` in `sampling`, and for `sums_of_products` in a trace."""
         return {}
 
     def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:

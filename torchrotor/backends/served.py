@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues
 from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.derivatives.factors import LayerJacobian
+from torchrotor.derivatives.tracing import fusing
+from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.operations import Kernels, WithKernels
 
@@ -19,6 +22,7 @@ class Served(WithKernels):
     Attributes:
         backend: The name of the back end that serves all of it.
         declined: Why that is plain torch, if a faster one was tried.
+        helpers: Kernels that do not depend on the ansatz, and that speed up plain torch's operations.
         size: The most samples that it sees at once, or None for any number. The kernels of the moves need no such
             limit, as their memory does not grow with the batch.
     """
@@ -30,9 +34,10 @@ class Served(WithKernels):
         kernels: Kernels | None = None,
         backend: str = "torch",
         declined: str | None = None,
+        helpers: Kernels | None = None,
     ) -> None:
         super().__init__()
-        self.ansatz, self.size = ansatz, size
+        self.ansatz, self.size, self.helpers = ansatz, size, helpers or {}
         self.kernels, self.backend, self.declined = kernels or {}, backend, declined
 
     @property
@@ -52,7 +57,10 @@ class Served(WithKernels):
         return self._joined(lambda part: (self.ansatz(part),), x)[0]
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        log_psi, gradient = self._joined(self._fastest(self.ansatz.value_and_gradient), x)
+        """x may have any strides. Only the traced default is known to take them all."""
+        method = self._fastest(self.ansatz.value_and_gradient)
+        traced = getattr(method, "__func__", None) is Ansatz.value_and_gradient and not self.is_complex
+        log_psi, gradient = self._joined(method, x if traced else x.contiguous())
         return log_psi, gradient
 
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
@@ -70,6 +78,18 @@ class Served(WithKernels):
         jacobian = self._fastest(self.ansatz.jacobian)
         return self._joined(lambda part: (jacobian(part, dtype),), x)[0]
 
+    def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
+        if getattr(self.ansatz.jacobian, "__func__", None) in self.kernels:
+            return LayerJacobian.of(self.jacobian(x, dtype))
+        forms: list[LayerJacobian] = []
+
+        def arrays(part: Tensor) -> tuple[Tensor, ...]:
+            forms[:] = [self.ansatz.jacobian_by_layers(part, dtype)]
+            return forms[0].arrays
+
+        joined = self._joined(arrays, x)
+        return forms[0].with_arrays(joined)
+
     def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
         """Only a back end that has a kernel for the factors has a solve that gains by them. They need no chunks."""
         return self._fastest(self.ansatz.jacobian_factors)(x) if self.kernels else None
@@ -80,13 +100,17 @@ class Served(WithKernels):
         return method if kernel is None else partial(kernel, self.ansatz)
 
     def _joined(self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor) -> tuple[Tensor, ...]:
+        with fusing.using(self.helpers.get(fusing.sums_of_products)):
+            return function(x) if self.size is None or len(x) <= self.size else self._in_chunks(function, x, self.size)
+
+    @staticmethod
+    @unchanged()
+    def _in_chunks(function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, size: int) -> tuple[Tensor, ...]:
         """Each chunk is written into the whole at once, so that a Jacobian is never held twice."""
-        if self.size is None or len(x) <= self.size:
-            return function(x)
         wholes: tuple[Tensor, ...] = ()
-        for first in range(0, len(x), self.size):
-            parts = function(x[first : first + self.size])
+        for first in range(0, len(x), size):
+            parts = function(x[first : first + size])
             wholes = wholes or tuple(part.new_empty(len(x), *part.shape[1:]) for part in parts)
             for whole, part in zip(wholes, parts, strict=True):
-                whole[first : first + self.size] = part
+                whole[first : first + size] = part
         return wholes

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.backends.choice import serve, solver_for
 from torchrotor.backends.seam import Case
 from torchrotor.backends.served import Served
-from torchrotor.optim import OuterProducts, Reconfiguration
+from torchrotor.optim import Jacobian, Reconfiguration
 from torchrotor.optim.linear import Problem
 from torchrotor.optim.solver import Solver
 from torchrotor.parallel.ranks import ALONE, Ranks
@@ -44,7 +43,7 @@ class SR(Reconfiguration):
         """The name of the back end that solves for a step on these ranks."""
         return self._solver(ranks).backend
 
-    def load_kernels(self, jacobian: Tensor | OuterProducts, ranks: Ranks = ALONE) -> None:
+    def load_kernels(self, jacobian: Jacobian, ranks: Ranks = ALONE) -> None:
         """Solve a small problem with such a Jacobian, so that the kernels compile now. Nothing changes."""
         if self.backend(ranks) != "torch":
             target, prior = (torch.zeros(size, dtype=torch.float64) for size in jacobian.shape)

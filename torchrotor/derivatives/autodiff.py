@@ -3,35 +3,68 @@
 All functions are right under `no_grad` and `inference_mode`, where plain autograd returns zeros or raises.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchrotor.problem.manifold import Sphere
+from torchrotor.problem.manifold import Sphere, dot
+
+
+class Directions(NamedTuple):
+    """Directions in which the rotors move, by their parts that are not 0: one for each pair of a number and a site."""
+
+    number: NDArray[np.int64]
+    """In ascending order."""
+    site: NDArray[np.int64]
+    vectors: Tensor
+    """(batch, parts, d + 1)."""
+
+    @property
+    def pattern(self) -> tuple[bytes, bytes]:
+        return self.number.tobytes(), self.site.tobytes()
 
 
 def value_and_gradient(module: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
     """log ψ, and ∇_i log ψ shaped like x."""
-    with _autograd_on():
-        leaf = x.detach().clone().requires_grad_()
+    with autograd_on():
+        leaf = _leaf(x)
         log_psi = module(leaf)
         (slope,) = _pull_back(log_psi.sum(), [leaf])
     return log_psi.detach(), Sphere.holding(x).project(x, slope)
 
 
-def gradient_and_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-    """∇_i log ψ, shaped like x, and Σ_i h_i Δ_i log ψ, (batch,).
+def second_order(module: nn.Module, x: Tensor, directions: Directions) -> tuple[Tensor, Tensor, Tensor]:
+    """The same, and the sum of the second derivatives along the great circles in these directions.
 
-    Samples are independent, so one backward pass of the summed batch differentiates all of them. The
-    Laplacian takes a further pass for each tangent direction, and never holds a whole Hessian.
+    Samples are independent, so one backward pass of the summed batch differentiates all of them. Each direction takes a
+    further pass, and no whole Hessian is held.
     """
+    with autograd_on():
+        leaf, total, sites = _leaf(x), x.new_zeros(len(x)), torch.from_numpy(directions.site).to(x.device)
+        log_psi = module(leaf)
+        (slope,) = _pull_back(log_psi.sum(), [leaf], create_graph=True)
+        for number in np.unique(directions.number):
+            parts = slice(*directions.number.searchsorted([number, number + 1]))
+            tangent = torch.zeros_like(leaf).index_copy_(1, sites[parts], directions.vectors[:, parts].detach())
+            (row,) = _pull_back((slope * tangent).sum(), [leaf])
+            total += (row * tangent).sum((1, 2))
+    radial = dot(slope.detach(), x)  # a great circle bends towards the centre
+    total -= (radial[:, sites] * directions.vectors.square()).sum((1, 2))
+    return log_psi.detach(), slope.detach() - radial * x, total
+
+
+def gradient_and_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """∇_i log ψ, shaped like x, and Σ_i h_i Δ_i log ψ, (batch,)."""
     sphere = Sphere.holding(x)
-    with _autograd_on():
-        leaf = x.detach().clone().requires_grad_()
+    with autograd_on():
+        leaf = _leaf(x)
         (slope,) = _pull_back(module(leaf).sum(), [leaf], create_graph=True)
         x = leaf.detach()
         trace = x.new_zeros(x.shape[:2])
@@ -46,29 +79,29 @@ def gradient_and_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> tuple[Ten
 
 def jacobian(module: nn.Module, x: Tensor) -> Tensor:
     """∂ log ψ / ∂θ for each sample and each trainable parameter, (batch, parameters)."""
-    trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
+    trainable = {name: value.detach() for name, value in module.named_parameters() if value.requires_grad}
     if not trainable:
         return x.new_zeros(len(x), 0)
 
     def log_psi(values: dict[str, Tensor], sample: Tensor) -> Tensor:
         return functional_call(module, values, (sample[None],)).sum()
 
-    with _autograd_on():
-        x = x.detach().clone()
-        try:
-            detached = {name: value.detach() for name, value in trainable.items()}
-            blocks = list(vmap(grad(log_psi), in_dims=(None, 0))(detached, x).values())
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError as error:
-            warnings.warn(
-                "torch.vmap cannot run this ansatz, so its Jacobian is taken one sample at a time, which is "
-                f"slow. The cause: {str(error).splitlines()[0]}",
-                stacklevel=2,
-            )
-            rows = [_pull_back(module(sample[None]).sum(), list(trainable.values())) for sample in x]
-            blocks = [torch.stack(block) for block in zip(*rows, strict=True)]
+    try:
+        with autograd_on():
+            blocks = vmap(grad(log_psi), in_dims=(None, 0))(trainable, _leaf(x).detach()).values()
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, IndexError):  # such as control flow that depends on the data
+        return jacobian_by_rows(module, x)
     return torch.cat([block.detach().reshape(len(x), -1) for block in blocks], dim=1)
+
+
+def jacobian_by_rows(module: nn.Module, x: Tensor) -> Tensor:
+    """The same with a backward pass for each sample. It is run as a pair, as a bare `squeeze()` fails on one."""
+    trainable: list[Tensor] = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    with autograd_on():
+        rows = (_pull_back(module(torch.stack([sample, sample]))[0], trainable) for sample in _leaf(x).detach())
+        return torch.stack([torch.cat([block.flatten() for block in row]) for row in rows])
 
 
 def saved_bytes(module: nn.Module, x: Tensor) -> int:
@@ -79,15 +112,20 @@ def saved_bytes(module: nn.Module, x: Tensor) -> int:
         sizes.append(tensor.numel() * tensor.element_size())
         return tensor.detach()
 
-    with _autograd_on(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        module(x.detach().clone().requires_grad_())
+    with autograd_on(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        module(_leaf(x))
     return sum(sizes)
 
 
 @contextmanager
-def _autograd_on() -> Iterator[None]:
-    with torch.inference_mode(False), torch.enable_grad():
+def autograd_on() -> Iterator[None]:
+    """Attention is spelt out too, as its fused kernels have no second derivative."""
+    with torch.inference_mode(False), torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
         yield
+
+
+def _leaf(x: Tensor) -> Tensor:
+    return x.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
 
 
 def _pull_back(scalar: Tensor, inputs: list[Tensor], *, create_graph: bool = False) -> tuple[Tensor, ...]:

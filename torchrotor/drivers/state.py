@@ -17,6 +17,7 @@ from torchrotor.backends.seam import Case
 from torchrotor.backends.served import Served
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.derivatives import differences
+from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.vetting import FROM_GRADIENT, KINKS, SMOOTH_INSTEAD, check_wavefunction, has_kinks
 from torchrotor.parallel.ranks import Ranks
@@ -221,6 +222,7 @@ class VariationalState(nn.Module):
         """The size of a measurement."""
         return max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * len(self.chains.x))
 
+    @unchanged()
     def measure_energy(self, num_samples: int | None = None) -> Estimate:
         """The mean local energy over `fresh_samples`. It warns if the error bar cannot be trusted."""
         draws, chains = self.sampler.shape

@@ -1,7 +1,6 @@
 """Whether a module is a wavefunction at all, and whether its derivatives can be trusted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -9,6 +8,8 @@ from torch import Tensor
 from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex
 from torchrotor.backends.served import Served
 from torchrotor.derivatives import smoothness
+from torchrotor.derivatives.tracing.guard import unchanged
+from torchrotor.derivatives.trial import awakened
 from torchrotor.support.errors import InputError
 
 KINKS = (
@@ -20,7 +21,6 @@ FROM_GRADIENT = (
     f"does not tell the quality of the state. {SMOOTH_INSTEAD}"
 )
 _TRIAL_SEED = 1  # not that of the first configurations, whose own numbers would give the paths no direction
-_FAINT = 1e-2  # a layer whose weights are all below this may hide what lies before it
 
 
 @torch.no_grad()
@@ -54,7 +54,7 @@ def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = 
     trial = Served(served, min(batch, served.size or batch))
     generator = torch.Generator().manual_seed(_TRIAL_SEED)
     starts = starts[torch.arange(smoothness.PATHS) % len(starts)]
-    with _awakened(trial, generator, as_trained):
+    with awakened(trial, generator) if as_trained else nullcontext(), unchanged():
         many = starts.repeat(16, 1, 1)  # so that a rare dropout shows too
         _require_repeatable(trial, many, trial(many))
         found = smoothness.roughness(trial.value_and_gradient, starts, generator)
@@ -81,17 +81,3 @@ def _known_to_be_smooth(ansatz: torch.nn.Module) -> bool:
         parts = getattr(ansatz, "factors", None) or ansatz.children()
         return all(map(_known_to_be_smooth, parts))
     return forward in (RotorNet.forward, RotorRBM.forward, Jastrow.forward, BondFactors.forward)
-
-
-@contextmanager
-def _awakened(ansatz: Ansatz, generator: torch.Generator, wanted: bool) -> Iterator[None]:
-    """Inside the block, each trainable tensor that is near 0 throughout has random values."""
-    faint = [p for p in ansatz.trainable_parameters() if wanted and p.numel() and p.abs().max() < _FAINT]
-    saved = [parameter.data for parameter in faint]
-    try:
-        for parameter in faint:
-            parameter.data = 0.1 * torch.randn(parameter.shape, generator=generator).to(parameter)
-        yield
-    finally:
-        for parameter, values in zip(faint, saved, strict=True):
-            parameter.data = values

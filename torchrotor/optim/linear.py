@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrotor.derivatives.factors import Layer, LayerJacobian
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.support.errors import ComputationError
 
@@ -30,7 +32,7 @@ class Problem(NamedTuple):
     """Minimise ‖Aδ - b‖² + λ‖δ - δ₀‖², for the centred Jacobian A. Each rank holds some rows of A and b."""
 
     jacobian: Any
-    """A tensor, or OuterProducts for a Solver that takes them. It is not centred yet."""
+    """A tensor, a LayerJacobian, or OuterProducts for a Solver that takes them. It is not centred yet."""
     target: Tensor
     """b, which is centred."""
     prior: Tensor
@@ -54,7 +56,9 @@ def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Step:
     """δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀). All ranks get the same."""
     problem = problem._replace(target=problem.target.to(dtype), prior=problem.prior.to(dtype))
     by_parameters = in_parameter_space(space, sum(problem.counts), len(problem.prior))
-    return _by_parameters(problem) if by_parameters else _by_samples(problem)
+    if by_parameters:
+        return _by_parameters(problem.dense())
+    return _by_layers(problem) if isinstance(problem.jacobian, LayerJacobian) else _by_samples(problem.dense())
 
 
 def _by_parameters(problem: Problem) -> Step:
@@ -96,6 +100,66 @@ def _by_samples(problem: Problem) -> Step:
     return Step(direction, gradient, float(ranks.sum(moved).norm()), trace)
 
 
+def _by_layers(problem: Problem) -> Step:
+    """The same without the whole Jacobian. The factors cannot be centred, so their Gram matrix is."""
+    jacobian, target, prior, shift, counts, ranks = problem
+    mine, target = _own_columns(jacobian, counts, ranks), ranks.join(target, counts)
+    gram = prior.new_zeros(len(target), len(target))
+    for _, piece in mine.pieces_of_rest(prior.dtype):
+        add_gram(gram, piece - piece.mean(0))
+    for _, factors in mine.layers:
+        factors = factors.to(prior.dtype)
+        if factors.has_cheap_products():
+            _add_outer_gram(gram, *factors.vectors.tensor_split([factors.num_left]))
+        else:
+            for slab in factors.slabs():
+                add_gram(gram, slab.sub_(slab.mean(0)))
+    gram = ranks.sum(gram).triu_()
+    gram += gram.triu(1).T
+    means, size = gram.mean(0), gram.diagonal().mean()
+    # The constant vector, which centring takes out, is given the mean eigenvalue. Rounding cannot turn that negative.
+    trace = shift_diagonal(gram, shift)
+    gram = gram.sub_(means).sub_((means - means.mean() - size / len(gram))[:, None]).T
+
+    def forward(change: Tensor) -> Tensor:
+        moved = ranks.sum(mine.mv(change))
+        return moved - moved.mean()
+
+    dual = ranks.agreed(solve_positive(gram, target - forward(prior)))
+    direction, gradient = ranks.sum(torch.stack([mine.transposed_mv(v - v.mean()) for v in (dual, target)]))
+    direction += prior
+    return Step(direction.double(), gradient.double(), float(forward(direction).norm()), trace)
+
+
+def _own_columns(jacobian: LayerJacobian, counts: list[int], ranks: Ranks) -> LayerJacobian:
+    """From this rank's samples to its share of the columns, for all samples. A layer is shared out by its outputs."""
+    if ranks.size == 1:
+        return jacobian
+    widths, layers = ranks.shares(len(jacobian.columns)), []
+    for columns, factors in jacobian.layers:
+        vectors, outputs = ranks.join(factors.vectors.movedim(-1, 0), counts).movedim(0, -1), factors.num_left
+        heights = ranks.shares(outputs)
+        if height := heights[ranks.rank]:
+            own = torch.cat([vectors[:outputs].split(heights)[ranks.rank], vectors[outputs:]]).contiguous()
+            columns = columns.view(outputs, -1).split(heights)[ranks.rank].flatten()
+            layers.append(Layer(columns, factors._replace(vectors=own, num_left=height)))
+    rest = ranks.transpose(jacobian.rest, counts, widths)
+    return LayerJacobian(jacobian.width, jacobian.columns.split(widths)[ranks.rank], rest, tuple(layers))
+
+
+def _add_outer_gram(transpose: Tensor, left: Tensor, right: Tensor) -> None:
+    """As `add_gram`, for rows Σ_a u_a ⊗ v_a, whose products are Σ_ab (u_a·u'_b)(v_a·v'_b)."""
+    block = _block(len(transpose))
+    for first in range(0, len(transpose), block):
+        for a, b in product(range(left.shape[1]), repeat=2):
+            overlaps = (part[:, a, first : first + block].T @ part[:, b, first:] for part in (left, right))
+            transpose[first : first + block, first:].addcmul_(*overlaps)
+
+
+def _block(size: int) -> int:
+    return 16 * max(6, -(-size // 80))
+
+
 class _Centred:
     """Parts of a matrix less their means, made as they are needed. A lone part is made once."""
 
@@ -114,7 +178,7 @@ def add_gram(transpose: Tensor, rows: Tensor) -> None:
     torch has no symmetric product, and SciPy's runs on a second thread pool that fights with torch's.
     Skipping the blocks above the diagonal saves as much.
     """
-    block = 16 * max(6, -(-len(rows) // 80))
+    block = _block(len(rows))
     for first in range(0, len(rows), block):
         transpose[first : first + block, first:].addmm_(rows[first : first + block].conj(), rows[first:].T)
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
+from torchrotor.derivatives.factors import LayerJacobian, OuterProducts
 from torchrotor.optim import linear
-from torchrotor.optim.jacobians import OuterProducts
 from torchrotor.optim.linear import Problem, Space, Step
 from torchrotor.optim.solver import Solver
 from torchrotor.parallel.ranks import ALONE, Ranks
@@ -17,6 +17,7 @@ from torchrotor.support.checks import require_positive
 from torchrotor.support.errors import ComputationError, InputError
 
 Precision = Literal["auto", "double"]
+Jacobian = Tensor | OuterProducts | LayerJacobian
 
 
 class Reconfiguration(torch.optim.Optimizer):
@@ -89,7 +90,7 @@ class Reconfiguration(torch.optim.Optimizer):
         self,
         closure: Callable[[], Any] | None = None,
         *,
-        jacobian: Tensor | OuterProducts,
+        jacobian: Jacobian,
         local_energy: Tensor,
         ranks: Ranks = ALONE,
     ) -> Any:
@@ -126,15 +127,21 @@ class Reconfiguration(torch.optim.Optimizer):
 
     def takes_factors(self, samples: int, ranks: Ranks = ALONE) -> bool:
         """Whether a step of so many samples is faster with the Jacobian as OuterProducts."""
-        group = self.param_groups[0]
-        size = sum(parameter.numel() for parameter in group["params"] if parameter.requires_grad)
-        return self._solver(ranks).takes_factors(group["space"], samples, size)
+        return self._solver(ranks).takes_factors(self.param_groups[0]["space"], samples, self._num_trainable)
+
+    def takes_layers(self, samples: int) -> bool:
+        """Whether it solves among the samples, for which a LayerJacobian is enough."""
+        return not linear.in_parameter_space(self.param_groups[0]["space"], samples, self._num_trainable)
+
+    @property
+    def _num_trainable(self) -> int:
+        return sum(parameter.numel() for parameter in self.param_groups[0]["params"] if parameter.requires_grad)
 
     def _solver(self, ranks: Ranks) -> Solver:
         return Solver()
 
     def _direction(
-        self, jacobian: Tensor | OuterProducts, local_energy: Tensor, ranks: Ranks, state: dict[str, Any]
+        self, jacobian: Jacobian, local_energy: Tensor, ranks: Ranks, state: dict[str, Any]
     ) -> tuple[Tensor, Tensor, float]:
         """δ, the energy gradient, and ‖Oδ‖.
 
@@ -157,11 +164,16 @@ class Reconfiguration(torch.optim.Optimizer):
         """Solve in float32 if that is allowed and accurate. It is tried only if it would have done last time."""
         group, solver, step = self.param_groups[0], self._solver(problem.ranks), None
         limit = solver.trace_limit(problem.shift, group["momentum"])
-        if not solver.takes_factors(group["space"], sum(problem.counts), len(problem.prior)):
+        sizes = group["space"], sum(problem.counts), len(problem.prior)
+        layers = len(problem.jacobian.layers) if isinstance(problem.jacobian, LayerJacobian) else 0
+        if problem.ranks.size > 1:  # on unlike machines, one rank's trace might have failed its check
+            layers = int(problem.ranks.gather(torch.tensor(layers, device=problem.prior.device)).min())
+        by_layers = layers and not linear.in_parameter_space(*sizes)
+        if not (by_layers or (isinstance(problem.jacobian, OuterProducts) and solver.takes_factors(*sizes))):
             problem = problem.dense()
         if group["precision"] == "auto" and not state.get("needs_double"):
             step = solver.solve(problem, group["space"], group["momentum"])
         if step is None or step.trace > limit:
-            step = linear.solve(problem.dense(), group["space"], torch.float64)
+            step = linear.solve(problem, group["space"], torch.float64)
         state["needs_double"] = step.trace > limit
         return step

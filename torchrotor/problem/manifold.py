@@ -56,8 +56,10 @@ class Sphere:
     def tangent_basis(self, x: Tensor) -> Tensor:
         """Orthonormal tangent vectors at x, (dim, *x.shape).
 
-        They are the images of the axes 1 … dim under the Householder reflection that takes axis 0 to ±x.
+        Beyond the circle, they are the images of the axes 1 … dim under the reflection that takes axis 0 to ±x.
         """
+        if self.dim == 1:
+            return torch.stack([-x[..., 1], x[..., 0]], dim=-1)[None]
         axes = torch.eye(self.dim + 1, dtype=x.dtype, device=x.device)
         normal = self.normalize(x + axes[0].copysign(x[..., :1]))
         return torch.stack([axes[a] - 2 * normal[..., a, None] * normal for a in range(1, self.dim + 1)])
@@ -68,7 +70,7 @@ class Sphere:
         On the circle a positive angle is anticlockwise. Elsewhere the direction is uniformly random.
         """
         if self.dim == 1:
-            direction = torch.stack([-x[..., 1], x[..., 0]], dim=-1)
+            direction = self.tangent_basis(x)[0]
         else:
             noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
             direction = self.normalize(self.project(x, noise))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.problem.manifold import Sphere, dot
-from torchrotor.sampling.operations import replaceable
+from torchrotor.sampling.operations import WithKernels, replaceable
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_fraction
 from torchrotor.support.devices import generator_for
@@ -74,16 +74,26 @@ def turn(x: Tensor, momentum: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     Any angle that depends on ‖p‖ alone keeps volumes and is reversible. This one is rational, has
     tan(angle/2) = a + a³/3 for a = step·‖p‖/2, and never passes the antipode.
     """
-    half, square = step / 2, dot(momentum, momentum)
-    tangent = half * (1 + half * half * square / 3)
-    double = 2 / (1 + tangent * tangent * square)
-    cos, sin = double - 1, double * tangent
+    square = dot(momentum, momentum)
+    # The formulas are spelt out in few operations, as each costs as much as thousands of elements do.
+    tangent = torch.addcmul(step, step**3, square, value=1 / 12).mul_(0.5)
+    double = (tangent * tangent).mul_(square).add_(1).reciprocal_().mul_(2)
+    cos, sin = double - 1, double.mul_(tangent)
     # Off the sphere the gradient is not tangent, and in a stiff well that would magnify rounding from step to step.
-    return Sphere.holding(x).normalize(cos * x + sin * momentum), cos * momentum - (sin * square) * x
+    turned = Sphere.holding(x).normalize((cos * x).addcmul_(sin, momentum))
+    return turned, (cos * momentum).addcmul_(sin.mul_(square), x, value=-1)
 
 
 def _limited(kick: Tensor) -> Tensor:
-    return kick * (dot(kick, kick) / MAX_KICK**2).clamp_(min=1).rsqrt_()
+    return kick.mul_(dot(kick, kick).mul_(MAX_KICK**-2).clamp_(min=1).rsqrt_())
+
+
+@replaceable
+def leap(
+    ansatz: Ansatz, x: Tensor, momentum: Tensor, force: Tensor, step: Tensor, halves: int
+) -> tuple[Tensor, Tensor]:
+    """The rotors and their momenta after so many half kicks and a turn. `step` is (chains, sites, 1)."""
+    return turn(x, momentum.add(_limited(step * force), alpha=halves), step)
 
 
 @replaceable
@@ -91,24 +101,37 @@ def trajectories(
     ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The kept configurations, as for `Rule.run`, and the fraction of the trajectories that each chain accepted."""
-    sphere, generator = Sphere.holding(x), generator_for(x, seed)
-    kept, accepted = [], x.new_zeros(len(x))
-    log_psi, gradient = (part.real for part in ansatz.value_and_gradient(x))
-    for wanted in keep:
+    sphere, generator, x = Sphere.holding(x), generator_for(x, seed), _chains_last(x)
+
+    def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
+        value, force = ansatz.value_and_gradient(points if isinstance(ansatz, WithKernels) else points.contiguous())
+        return value.real, _chains_last(force.real)
+
+    kept, accepted = x.new_empty(int(keep.sum()), *x.shape), x.new_zeros(len(x))
+    log_psi, gradient = evaluate(x)
+    for wanted, place in zip(keep, keep.cumsum() - 1, strict=True):
         stretch, chance = torch.rand(2, len(x), generator=generator, dtype=x.dtype, device=x.device)
-        step = (1 + JITTER * (2 * stretch - 1))[:, None, None] * step_size[:, None]
-        momentum = sphere.project(x, torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device))
-        trial, value, force, before = x, log_psi, gradient, momentum.square().sum((1, 2))
-        kick = _limited(step * force)
-        for _ in range(steps):
-            trial, momentum = turn(trial, momentum + kick, step)
-            value, force = (part.real for part in ansatz.value_and_gradient(trial))
-            kick = _limited(step * force)
-            momentum = momentum + kick
-        taken = 2 * (value - log_psi) + (before - momentum.square().sum((1, 2))) / 2 > chance.log()
+        step = (step_size[:, None, None] * (1 + JITTER * (2 * stretch - 1))).permute(2, 0, 1)
+        noise = torch.randn(x.shape[1:] + x.shape[:1], generator=generator, dtype=torch.float32, device=x.device)
+        momentum = sphere.project(x, noise.permute(2, 0, 1).to(x.dtype))
+        trial, value, force, before = x, log_psi, gradient, _squared_norm(momentum)
+        for done in range(steps):
+            trial, momentum = leap(ansatz, trial, momentum, force, step, 2 if done else 1)
+            value, force = evaluate(trial)
+        momentum = momentum + _limited(step * force)
+        taken = 2 * (value - log_psi) + (before - _squared_norm(momentum)) / 2 > chance.log()
         x = torch.where(taken[:, None, None], trial, x)
         log_psi, gradient = torch.where(taken, value, log_psi), torch.where(taken[:, None, None], force, gradient)
         accepted += taken
         if wanted:
-            kept.append(x)
-    return torch.stack(kept), accepted / len(keep)
+            kept[place] = x
+    return kept, accepted / len(keep)
+
+
+def _chains_last(vectors: Tensor) -> Tensor:
+    """The same values with the chains innermost in memory, where torch vectorises. A trace has that layout too."""
+    return vectors.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+
+
+def _squared_norm(vectors: Tensor) -> Tensor:
+    return (vectors * vectors).flatten(1).sum(1)

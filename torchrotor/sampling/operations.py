@@ -15,6 +15,7 @@ class WithKernels(Ansatz):
     """An ansatz for which a back end has been chosen."""
 
     kernels: Kernels
+    helpers: Kernels
 
 
 def replaceable(definition: Function) -> Function:
@@ -22,7 +23,7 @@ def replaceable(definition: Function) -> Function:
 
     @wraps(definition)
     def operation(ansatz: Ansatz, *arguments: Any) -> Any:
-        kernels = ansatz.kernels if isinstance(ansatz, WithKernels) else {}
+        kernels = {**ansatz.helpers, **ansatz.kernels} if isinstance(ansatz, WithKernels) else {}
         return kernels.get(operation, definition)(ansatz, *arguments)
 
     return cast(Function, operation)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
+from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.problem.manifold import Sphere
 from torchrotor.sampling.chains import Chains
 from torchrotor.sampling.gradient_rules import HamiltonianRule
@@ -112,6 +113,7 @@ class Sampler:
         return Chains(manifold, self.shape[1], num_sites, step_size, seed)
 
     @torch.no_grad()
+    @unchanged()
     def sample(self, ansatz: Ansatz, chains: Chains, *, adapt: bool = True) -> Samples:
         """Advance the chains and return a batch. Measurements pass adapt=False: only then is the chain Markov."""
         if not chains.warm:
@@ -122,6 +124,7 @@ class Sampler:
         return self._advance(ansatz, chains, keep, adapt)
 
     @torch.no_grad()
+    @unchanged()
     def warm_up(self, ansatz: Ansatz, chains: Chains) -> None:
         """Run the warm-up sweeps, adapting the step size on the way."""
         for done in range(0, self.warmup, _WARMUP_SWEEPS_PER_ADAPTATION):

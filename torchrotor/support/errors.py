@@ -11,3 +11,7 @@ class ComputationError(RuntimeError):
 
 class UnreliableEstimate(UserWarning):
     """The chains were too short, or too far from equilibrium, for their error bar to be trusted."""
+
+
+class SlowDerivatives(UserWarning):
+    """A module cannot be traced, so autograd takes its derivatives. They are right, but slow."""

@@ -5,17 +5,18 @@ from contextlib import AbstractContextManager
 import torch
 
 from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM
-from torchrotor.backends.cpu import walk
+from torchrotor.backends.cpu import general, walk
 from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
 from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
 from torchrotor.backends.cpu.network import evaluate, trajectory
 from torchrotor.backends.cpu.simd.compiling import announcing
 from torchrotor.backends.cpu.sr.solve import RefiningSolver
 from torchrotor.backends.seam import Backend, Case
+from torchrotor.derivatives.tracing.fusing import sums_of_products
 from torchrotor.optim.solver import Solver
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.sampling.diffusion import move_walkers
-from torchrotor.sampling.gradient_rules import trajectories
+from torchrotor.sampling.gradient_rules import leap, trajectories
 from torchrotor.sampling.operations import Kernels
 from torchrotor.sampling.single_rotor import sweeps
 
@@ -41,6 +42,7 @@ _NETWORK: Kernels = {
     RotorNet.local_values: evaluate.local_values,
     RotorNet.jacobian: evaluate.jacobian,
 }
+_HELPERS: Kernels = {leap: general.leap, sums_of_products: general.sums_of_products}
 
 
 class Numba(Backend):
@@ -67,6 +69,9 @@ class Numba(Backend):
         # The definition of the local energy calls `derivatives`, which a subclass may have overridden.
         plain = type(ansatz).derivatives is RotorNet.derivatives
         return {**_NETWORK, Ansatz.local_energy: evaluate.local_energy} if plain else _NETWORK
+
+    def helpers(self, device: torch.device) -> Kernels:
+        return _HELPERS if device.type == "cpu" else {}
 
     def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:
         return RefiningSolver() if device.type == "cpu" and ranks.size == 1 else None

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.state import VariationalState
 from torchrotor.sampling.diffusion import Walkers, move_walkers
 from torchrotor.support.devices import generator_for
@@ -50,6 +51,7 @@ class Walk:
         """δt'/δt. It is taken from all blocks so far, so it is not correlated with a walker's next move."""
         return (self.travel[0] / self.travel[1]).nan_to_num(1.0)
 
+    @unchanged()
     def block(self) -> Tensor:
         """Advance all by the longest time step, and resample each population to equal weights.
 

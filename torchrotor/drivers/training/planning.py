@@ -5,6 +5,7 @@ import math
 import torch
 
 from torchrotor.ansatz.base import Ansatz
+from torchrotor.backends.chunks import held_per_sample
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.parallel.environment import local_rank
@@ -13,7 +14,7 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.chains import require_enough_chains
 from torchrotor.support import defaults
 from torchrotor.support.devices import resolve_device
-from torchrotor.support.memory import require_memory
+from torchrotor.support.memory import available_bytes, require_memory
 
 
 def require_step_memory(
@@ -28,15 +29,23 @@ def require_step_memory(
     samples, parameters = math.prod(sampler.shape), ansatz.num_trainable
     side = {"parameters": parameters, "samples": samples}.get(optimizer.space, min(parameters, samples))
     copies = 1 if ranks.size == 1 else 3 / ranks.size  # a rank's rows, and its columns as they come and go
-    jacobian = copies * (8 if optimizer.precision == "double" else 4) * samples * parameters
-    ranks.from_root(
-        lambda: require_memory(
+
+    def require(columns: int) -> None:
+        jacobian = copies * (8 if optimizer.precision == "double" else 4) * samples * columns
+        require_memory(
             jacobian + 24 * side**2 + 80 * parameters + 48 * samples * hamiltonian.num_sites,
             f"A step with {samples:,} samples and {parameters:,} parameters",
             "Lower sampler.num_samples, or use a smaller ansatz (ansatz.channels or ansatz.num_hidden).",
             available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
         )
-    )
+
+    def require_all() -> None:
+        if side == parameters or 320 * parameters > available_bytes():  # or too large even to plan its layers
+            return require(parameters)
+        probe = hamiltonian.manifold.random(2, hamiltonian.num_sites, generator=torch.Generator().manual_seed(0))
+        return require(held_per_sample(ansatz, probe.to(next(ansatz.parameters()).device)))
+
+    ranks.from_root(require_all)
     require_enough_chains(sampler.shape[1], ranks)
 
 

@@ -15,11 +15,12 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchrotor.ansatz.base import adapt
 from torchrotor.backends.standalone import SR, MetropolisSampler
+from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers import recipe
 from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.optim import OuterProducts
+from torchrotor.optim import Jacobian, OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -110,14 +111,15 @@ class VMC(pl.LightningModule):
         optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
         scheduler: Any = self.lr_schedulers()
         state = self.state
-        samples = state.sample(adapt=True)
-        acceptance = self._checked_acceptance(samples.acceptance)
+        with unchanged():
+            samples = state.sample(adapt=True)
+            acceptance = self._checked_acceptance(samples.acceptance)
+            x = samples.x.flatten(0, 1)
+            mine, jacobian = state.local_energy(x), self.jacobian(x, optimizer)
         if acceptance == 0:  # frozen samples cannot tell how far the momentum would move the state
             optimizer.state.clear()
-        x = samples.x.flatten(0, 1)
-        mine = state.served.local_energy(state.hamiltonian, x)
         lr = optimizer.param_groups[0]["lr"]
-        optimizer.step(jacobian=self.jacobian(x, optimizer), local_energy=mine, ranks=state.chains.ranks)
+        optimizer.step(jacobian=jacobian, local_energy=mine, ranks=state.chains.ranks)
         state.free_trapped_chains(mine.view(samples.x.shape[:2]))
         local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
         scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
@@ -129,12 +131,15 @@ class VMC(pl.LightningModule):
             self._publish(local_energy, {"acceptance": acceptance, "lr": lr}, write)
         return {"local_energy": local_energy, "x": samples.x}
 
-    def jacobian(self, x: Tensor, optimizer: SR) -> Tensor | OuterProducts:
+    def jacobian(self, x: Tensor, optimizer: SR) -> Jacobian:
         """In the form that is cheapest for a step of this optimiser."""
-        state = self.state
-        wanted = optimizer.takes_factors(math.prod(state.sampler.shape), state.chains.ranks)
-        factors = state.served.jacobian_factors(x) if wanted else None
-        return OuterProducts(*factors) if factors else state.jacobian(x, optimizer.jacobian_dtype)
+        state, samples = self.state, math.prod(self.state.sampler.shape)
+        if optimizer.takes_factors(samples, state.chains.ranks) and (factors := state.served.jacobian_factors(x)):
+            return OuterProducts(*factors)
+        if optimizer.takes_layers(samples):
+            layered = state.served.jacobian_by_layers(x, optimizer.jacobian_dtype)
+            return layered if layered.layers else layered.dense()
+        return state.jacobian(x, optimizer.jacobian_dtype)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume

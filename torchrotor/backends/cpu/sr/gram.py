@@ -13,30 +13,44 @@ from torchrotor.backends.cpu.simd.compiling import Array, inline_part, kernel, l
 from torchrotor.backends.cpu.simd.lanes import LANES, load
 from torchrotor.backends.cpu.simd.launch import on_threads, with_threads
 from torchrotor.backends.cpu.simd.tiles import TILE, factors, get, get_tile, overlaps, put, transposed, zero_tile
-from torchrotor.optim.jacobians import OuterProducts
+from torchrotor.derivatives.factors import LayerJacobian, OuterProducts
 
 _DEPTH = 128  # rows at a time, so that a strip of them stays in the first-level cache, and all in the second
 _SLAB = 8 * _DEPTH  # rows that are copied at a time, so that a large Jacobian is never held twice
 
 
-def of_jacobian(jacobian: Tensor, by_parameters: bool) -> Array:
-    """AᵀA or AAᵀ, where A is the float32 Jacobian less its mean over the samples."""
+def of_jacobian(jacobian: Tensor, by_parameters: bool, onto: Array | None = None) -> Array:
+    """AᵀA or AAᵀ, where A is the float32 Jacobian less its mean over the samples. It is added to `onto`, if given."""
     matrix = jacobian if by_parameters else jacobian.T
     (depth, columns), means = matrix.shape, jacobian.mean(0).numpy()
-    gram, panels = _strips(columns), _strips(columns, min(depth, _SLAB))
+    gram, panels = _strips(columns) if onto is None else onto, _strips(columns, min(depth, _SLAB))
     offsets = np.zeros(depth, np.float32), np.zeros(gram.shape[1], np.float32)
     offsets[by_parameters][: len(means)] = means
-    _of_matrix(gram, panels, (*_flat(matrix), columns, *offsets), depth, torch.get_num_threads())
+    _of_matrix(gram, panels, (*_flat(matrix), columns, *offsets), depth, onto is None, torch.get_num_threads())
     return gram
 
 
-def of_outer_products(jacobian: OuterProducts) -> Array:
+def of_outer_products(jacobian: OuterProducts, onto: Array | None = None) -> Array:
     """OOᵀ, which is not centred."""
     count, components, samples = jacobian.vectors.shape
-    gram, panels = _strips(samples), _strips(samples, count * components)
+    gram, panels = _strips(samples) if onto is None else onto, _strips(samples, count * components)
     offsets = np.zeros(count * components, np.float32), np.zeros(gram.shape[1], np.float32)
     source = *_flat(jacobian.vectors.flatten(0, 1)), samples, *offsets
-    _of_outer_products(gram, panels, source, (components, jacobian.num_left, jacobian.biased), torch.get_num_threads())
+    form = components, jacobian.num_left, jacobian.biased, onto is None
+    _of_outer_products(gram, panels, source, form, torch.get_num_threads())
+    return gram
+
+
+def of_layers(jacobian: LayerJacobian) -> Array:
+    """A matrix that becomes AAᵀ if it is centred."""
+    gram = of_jacobian(jacobian.rest, False) if len(jacobian.columns) else None
+    for _, layer in jacobian.layers:
+        if layer.has_cheap_products():
+            gram = of_outer_products(layer, gram)
+        else:
+            for slab in layer.slabs():
+                gram = of_jacobian(slab, False, gram)
+    assert gram is not None
     return gram
 
 
@@ -55,11 +69,11 @@ def _flat(matrix: Tensor) -> tuple[Array, int, int]:
 
 @with_threads
 @kernel
-def _of_matrix(gram: Array, panels: Array, source: Any, depth: int, threads: int) -> None:
+def _of_matrix(gram: Array, panels: Array, source: Any, depth: int, fresh: bool, threads: int) -> None:
     for first in range(0, depth, _SLAB):
         count = min(_SLAB, depth - first)
         on_threads(_pack, len(panels), (panels, source, first, count))
-        on_threads(_add_overlaps, threads, (threads, gram, panels, count, first == 0))
+        on_threads(_add_overlaps, threads, (threads, gram, panels, count, fresh and first == 0))
 
 
 @with_threads
@@ -112,7 +126,7 @@ def _add_overlaps(thread: int, threads: int, gram: Array, panels: Array, depth: 
 
 @lean_part
 def _multiply_overlaps(
-    thread: int, threads: int, gram: Array, panels: Array, components: int, num_left: int, biased: bool
+    thread: int, threads: int, gram: Array, panels: Array, components: int, num_left: int, biased: bool, fresh: bool
 ) -> None:
     """Σ_ab U_ab V_ab, plus tr U + tr V if biased, where U_ab = Σ_k u_ka u'_kb for two samples, and V likewise."""
     depth, split = panels.shape[1], num_left * components
@@ -120,7 +134,8 @@ def _multiply_overlaps(
         for left in _share(thread, threads, len(gram), right):
             for lane in range(0, LANES, TILE):
                 row = right * gram.shape[1] + left * LANES + lane
-                put(gram, row, zero_tile(gram))
+                if fresh:
+                    put(gram, row, zero_tile(gram))
                 for a in range(components):
                     for b in range(components):
                         one, other, linear = left * depth + a, right * depth + b, biased and a == b

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchrotor.backends.cpu.simd.compiling import Array
 from torchrotor.backends.cpu.sr import cholesky, gram
-from torchrotor.optim.jacobians import OuterProducts
+from torchrotor.derivatives.factors import LayerJacobian, OuterProducts
 from torchrotor.optim.linear import Problem, Space, Step, in_parameter_space
+from torchrotor.optim.reconfiguration import Jacobian
 from torchrotor.optim.solver import Solver
 
 Map = Callable[[Array], Array]
@@ -52,12 +53,14 @@ def refined_solve(problem: Problem, by_parameters: bool, trusted_trace: float, t
     None means that float32 has not been enough.
     """
     jacobian, shift = problem.jacobian, problem.shift
-    jacobian = jacobian if isinstance(jacobian, OuterProducts) else jacobian.float()
+    jacobian = jacobian.to(torch.float32)
     target, prior = problem.target.double().numpy(), problem.prior.double().numpy()
     forward, backward = _centred_products(jacobian)
     size = len(prior) if by_parameters else len(target)
     if isinstance(jacobian, OuterProducts):
         matrix = gram.of_outer_products(jacobian)
+    elif isinstance(jacobian, LayerJacobian):
+        matrix = gram.of_layers(jacobian)
     else:
         matrix = gram.of_jacobian(jacobian, by_parameters)
     trace = float(matrix[cholesky.diagonal_index(matrix)].sum(dtype=np.float64))
@@ -65,7 +68,7 @@ def refined_solve(problem: Problem, by_parameters: bool, trusted_trace: float, t
     if not cholesky.factor(_shifted(matrix, size, shift, refine * margin)):
         return None
     inverse: Map = partial(cholesky.substitute, matrix)
-    if isinstance(jacobian, OuterProducts):
+    if not isinstance(jacobian, Tensor):
         inverse = _on_centred(inverse, size)
 
     gradient = backward(target)
@@ -105,9 +108,9 @@ def _shifted(matrix: Array, size: int, shift: float, share: float) -> Array:
     return matrix
 
 
-def _centred_products(jacobian: Tensor | OuterProducts) -> tuple[Map, Map]:
+def _centred_products(jacobian: Jacobian) -> tuple[Map, Map]:
     """A and Aᵀ, as functions."""
-    transposed = jacobian.transposed_mv if isinstance(jacobian, OuterProducts) else jacobian.T.mv
+    transposed = jacobian.T.mv if isinstance(jacobian, Tensor) else jacobian.transposed_mv
 
     def applied(function: Callable[[Tensor], Tensor], vector: Array) -> Array:
         return function(torch.from_numpy(vector.astype(np.float32))).numpy().astype(np.float64)

@@ -1,0 +1,54 @@
+"""The networks of networks.py in flax, with the weights of a torch module."""
+
+from netket_rbm import jax, jnp, linen  # which sets the precision first
+
+
+def twin(module):
+    """A flax module of the angles that starts from the same weights and gives the same values."""
+    initial = {name: value.detach().numpy() for name, value in module.named_parameters()}
+    formula = {"MLP": _mlp, "Convolutions": _convolutions, "Transformer": _transformer}[type(module).__name__]
+
+    class Twin(linen.Module):
+        @linen.compact
+        def __call__(self, theta):
+            weights = {name: self.param(name, lambda _, v=value: jnp.asarray(v)) for name, value in initial.items()}
+            grid = theta.reshape(-1, module.side, module.side)
+            turns = [jnp.roll(grid, -1, axis) - grid for axis in (1, 2)]
+            features = jnp.stack([function(turn) for turn in turns for function in (jnp.cos, jnp.sin)], axis=-1)
+            return formula(module, weights, features).reshape(theta.shape[:-1])
+
+    return Twin()
+
+
+def _linear(weights, name, x):
+    return x @ weights[f"{name}weight"].T + weights[f"{name}bias"]
+
+
+def _mlp(_, weights, features):
+    hidden = jnp.tanh(_linear(weights, "net.0.", features.reshape(len(features), -1)))
+    return _linear(weights, "net.4.", jnp.tanh(_linear(weights, "net.2.", hidden)))
+
+
+def _convolutions(_, weights, hidden):
+    for name in ("first", "second"):
+        padded = jnp.pad(hidden, [(0, 0), (1, 1), (1, 1), (0, 0)], mode="wrap")
+        layout = ("NHWC", "OIHW", "NHWC")
+        hidden = jax.lax.conv_general_dilated(
+            padded, weights[f"{name}.weight"], (1, 1), "VALID", dimension_numbers=layout
+        )
+        hidden = jnp.tanh(hidden + weights[f"{name}.bias"])
+    return _linear(weights, "head.", hidden.sum((1, 2)))
+
+
+def _transformer(module, weights, features):
+    def norm(name, x):
+        return jax.nn.standardize(x, epsilon=1e-5) * weights[f"block.{name}.weight"] + weights[f"block.{name}.bias"]
+
+    x = _linear(weights, "embed.", features.reshape(len(features), -1, 4)) + weights["position"]
+    projected = _linear(weights, "block.self_attn.in_proj_", norm("norm1", x))
+    query, key, value = jnp.split(projected.reshape(*x.shape[:2], 3 * module.block.self_attn.num_heads, -1), 3, axis=2)
+    scores = jnp.einsum("bihc,bjhc->bhij", query, key) / query.shape[-1] ** 0.5
+    mixed = jnp.einsum("bhij,bjhc->bihc", jax.nn.softmax(scores), value).reshape(x.shape)
+    x = x + _linear(weights, "block.self_attn.out_proj.", mixed)
+    hidden = jax.nn.gelu(_linear(weights, "block.linear1.", norm("norm2", x)), approximate=False)
+    return _linear(weights, "head.", (x + _linear(weights, "block.linear2.", hidden)).sum(1))

@@ -1,0 +1,110 @@
+"""The derivatives of any module's log ψ: from its trace where that holds, and else from autograd.
+
+All functions are right under `no_grad` and `inference_mode`, and their results carry no autograd graph.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrotor.derivatives import autodiff
+from torchrotor.derivatives.autodiff import Directions
+from torchrotor.derivatives.factors import LayerJacobian
+from torchrotor.derivatives.tracing.guard import Check, traced_or
+from torchrotor.derivatives.tracing.plan import Bound
+from torchrotor.problem.manifold import Sphere
+
+
+class SecondOrder(NamedTuple):
+    """A function of the rotors, with its derivatives."""
+
+    value: Tensor
+    """(batch,)."""
+    gradient: Tensor
+    """Tangent to the spheres: (batch, sites, d + 1)."""
+    laplacian: Tensor
+    """(batch,)."""
+
+
+def value_and_gradient(module: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
+    """log ψ, and ∇_i log ψ shaped like x."""
+    check = Check(
+        "gradient",
+        lambda bound, probe: list(bound.value_and_gradient(probe))[::-1],
+        lambda probe: list(autodiff.value_and_gradient(module, probe))[::-1],
+    )
+    return traced_or(
+        module,
+        x,
+        lambda _: "gradient",
+        check,
+        lambda bound: bound.value_and_gradient(x),
+        lambda: autodiff.value_and_gradient(module, x),
+    )
+
+
+def weighted_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> SecondOrder:
+    """With Σ_i h_i Δ_i log ψ."""
+    if h.is_cpu and (h < 0).any():
+        positive, negative = (weighted_laplacian(module, x, weights.clamp(min=0)) for weights in (h, -h))
+        return positive._replace(laplacian=positive.laplacian - negative.laplacian)
+    sphere, sites = Sphere.holding(x), x.shape[1]
+    lengths = h.to(x).sqrt()[:, None].expand(x.shape[1:]).contiguous()
+    vectors = (sphere.tangent_basis(x) * lengths).transpose(0, 1).flatten(1, 2)
+    numbers = np.arange(sphere.dim * sites)
+    return along(module, x, Directions(numbers, numbers % sites, vectors))
+
+
+def along(module: nn.Module, x: Tensor, directions: Directions) -> SecondOrder:
+    """With the sum of the second derivatives along the great circles in these directions."""
+
+    def trial(probe: Tensor) -> Directions:
+        shape = len(probe), *directions.vectors.shape[1:]
+        return directions._replace(vectors=torch.randn(shape, generator=torch.Generator().manual_seed(1)).to(probe))
+
+    def reordered(value: Tensor, slope: Tensor, second: Tensor) -> list[Tensor]:
+        return [slope, second, value]
+
+    check = Check(
+        "Laplacian",
+        lambda bound, probe: reordered(*bound.second_order(probe, trial(probe))),
+        lambda probe: reordered(*autodiff.second_order(module, probe, trial(probe))),
+    )
+    found = traced_or(
+        module,
+        x,
+        lambda _: directions.pattern,
+        check,
+        lambda bound: bound.second_order(x, directions),
+        lambda: autodiff.second_order(module, x, directions),
+    )
+    return SecondOrder(*found)
+
+
+def jacobian(module: nn.Module, x: Tensor, *, factored: bool = False) -> LayerJacobian:
+    """∂ log ψ / ∂θ for each sample and each trainable parameter. With `factored`, wide layers stay as their factors."""
+    parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+    def plain(points: Tensor) -> LayerJacobian:
+        return LayerJacobian.of(autodiff.jacobian(module, points))
+
+    def traced(bound: Bound, points: Tensor) -> LayerJacobian:
+        return bound.jacobian(points, parameters, factored)
+
+    if not parameters or any(parameter.is_complex() for parameter in parameters):
+        return plain(x)
+    check = Check(
+        "Jacobian",
+        lambda bound, probe: [traced(bound, probe).dense()],
+        lambda probe: [autodiff.jacobian_by_rows(module, probe)],
+    )
+    return traced_or(
+        module,
+        x,
+        lambda bound: (bound.roles(parameters), factored),
+        check,
+        lambda bound: traced(bound, x),
+        lambda: plain(x),
+    )

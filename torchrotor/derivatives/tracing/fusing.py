@@ -1,0 +1,136 @@
+"""Instructions as lists of products, for a back end that has a kernel for those.
+
+All but the nonlinear functions and the large matrices can be written so. A kernel takes a whole run of them in one
+call, and reads each operand where it lies, so that no copy has to bring it into shape.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrotor.derivatives.tracing.program import ONE, ZERO, Ids, Instruction, Program, Terms, copying
+
+SAMPLES = 64
+"""A kernel gets a multiple of so many samples."""
+_MOST_TERMS = 2**23  # of one routine, which then take 100 MB
+
+
+class Table(NamedTuple):
+    """Sums of terms weight·rows[a]·rows[b], in stages of which each reads only what earlier ones have written.
+
+    Sum s has the terms from `starts[s]` to `starts[s + 1]`, and goes to the row `targets[s]`. Row 0 holds ones.
+    """
+
+    stages: Tensor
+    """The first sum of each, and then the number of all."""
+    linear: Tensor
+    """For each stage, whether b is 0 throughout."""
+    targets: Tensor
+    starts: Tensor
+    a: Tensor
+    b: Tensor
+    weights: Tensor
+
+
+class Fused(NamedTuple):
+    """A Table whose weights still lack the shared numbers."""
+
+    table: Table
+    factors: list[Tensor]
+    """Rows of the shared memory, one for each term."""
+
+    def bound(self, shared: Tensor) -> Table:
+        numbers = (shared.view(-1).index_select(0, rows) for rows in self.factors)
+        return self.table._replace(weights=reduce(torch.mul, numbers, self.table.weights))
+
+
+def sums_of_products(table: Table, rows: Tensor) -> Callable[[], object]:
+    """The definition of a kernel: a function that works the table off in `rows`, (rows, samples)."""
+
+    def run() -> None:
+        for target, first, end in zip(table.targets, table.starts, table.starts[1:], strict=False):
+            rows[target] = table.weights[first:end] @ (rows[table.a[first:end]] * rows[table.b[first:end]])
+
+    return run
+
+
+Kernel = Callable[[Table, Tensor], Callable[[], object]]
+kernel: ContextVar[Kernel | None] = ContextVar("kernel", default=None)
+
+
+@contextmanager
+def using(offered: Kernel | None) -> Iterator[None]:
+    """A block in which traces run with this kernel for `sums_of_products`, or with None in torch alone."""
+    token = kernel.set(offered)
+    try:
+        yield
+    finally:
+        kernel.reset(token)
+
+
+class Fuser:
+    """Finds the terms of one routine's instructions."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.room = program, _MOST_TERMS
+
+    def terms_of(self, instruction: Instruction) -> Terms | None:
+        """None if torch is to run it. A product that is only added up is taken in, and need not be stored."""
+        terms = None if instruction.shared or self.room < 0 else self._own_terms(instruction)
+        if terms is None:
+            return None
+        place, a, b, factor = terms
+        self.room -= len(place)
+        linear = np.flatnonzero(b == ONE)
+        for owner, at in list(self.program.by_owner(a[linear])):
+            inner = self._own_terms(owner) if owner.elementwise and not owner.shared else None
+            if inner is not None and len(inner.place) == owner.size:
+                index = a[linear[at]] - owner.first
+                a[linear[at]], b[linear[at]] = inner.a[index], inner.b[index]
+        live = ((a != ZERO) & (b != ZERO)) | (np.diff(place, prepend=-1) != 0)
+        return Terms(place[live], a[live], b[live], factor[live])
+
+    def _own_terms(self, instruction: Instruction) -> Terms | None:
+        if instruction.formula is None:
+            return None
+        return instruction.formula(*map(self._originals, _operands(instruction)))
+
+    def _originals(self, ids: Ids) -> Ids:
+        found = ids.flatten()
+        for owner, at in list(self.program.by_owner(found)):
+            if owner.formula is copying:
+                found[at] = self._originals(_operands(owner)[0].ravel()[found[at] - owner.first])
+        return found.reshape(ids.shape)
+
+
+def fuse(program: Program, stages: Sequence[tuple[Instruction, Terms]], places: Mapping[Instruction, int]) -> Fused:
+    """`places` has the first row of each result."""
+    known = sorted(places, key=lambda instruction: instruction.first)
+    firsts, shifts, shared = map(np.array, zip(*((i.first, places[i] - i.first, i.shared) for i in known), strict=True))
+
+    def rows_of(ids: Ids) -> tuple[Ids, Ids]:
+        """In the workspace and in the shared memory. Where an id does not lie, it is given the row of a 1."""
+        owners = firsts.searchsorted(ids, side="right") - 1
+        rows, common = ids + shifts[owners], shared[owners]
+        return np.where(common, 0, rows), np.where(common, rows, ONE)
+
+    place = np.concatenate([terms.place + instruction.first for instruction, terms in stages])
+    (a, first), (b, second) = (rows_of(np.concatenate([terms[k] for _, terms in stages])) for k in (1, 2))
+    a, b = np.maximum(a, b), np.minimum(a, b)
+    numbers = np.where(first == ONE, second, first), np.where(first == ONE, ONE, second)
+    starts = np.flatnonzero(np.diff(place, prepend=-1, append=-1))
+    bounds = np.cumsum([0, *(instruction.size for instruction, _ in stages)])
+    indices = bounds, np.maximum.reduceat(b, starts[bounds[:-1]]) == 0, rows_of(place[starts[:-1]])[0], starts, a, b
+    weights = program.tensor(np.concatenate([terms.factor for _, terms in stages]))
+    table = Table._make([*(program.tensor(index.astype(np.int32)) for index in indices), weights])
+    return Fused(table, [program.tensor(rows.astype(np.int32)) for rows in numbers if (rows != ONE).any()])
+
+
+def _operands(instruction: Instruction) -> list[Ids]:
+    return [view.ids for view in instruction.views] if instruction.picks is None else [instruction.picks]

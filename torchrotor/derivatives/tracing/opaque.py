@@ -1,0 +1,68 @@
+"""Any operation that has no rule. Autograd differentiates it alone, as if each result depended on every operand."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.func import vjp, vmap
+
+from torchrotor.derivatives.tracing.program import ONE, ZERO, Entries, Ids, Products, Program, Weights
+
+Function = Callable[[Tensor], Tensor]
+
+
+def apply(program: Program, function: Function, operand: Ids, size: int, *, inert: bool) -> Ids:
+    """`function` maps one sample's vector to one of this size. An inert one has no derivatives."""
+    return program.emit(
+        partial(_each, function), [operand], [size], None if inert else _Opaque(function, operand, size)
+    )
+
+
+def _each(function: Callable[..., Tensor], *operands: Tensor, out: Tensor) -> None:
+    samples = out.shape[-1]
+    with warnings.catch_warnings(), torch.enable_grad():  # without it, some backward passes have no derivative
+        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap then loops, which is right
+        out.copy_(vmap(function, -1, -1)(*(operand.expand(*operand.shape[:-1], samples) for operand in operands)))
+
+
+class _Opaque:
+    """Everything follows from reverse mode, which more operations support than forward mode."""
+
+    def __init__(self, function: Function, operand: Ids, size: int) -> None:
+        self.operands: tuple[Ids, ...] = (operand,)
+        self.function, self.size = function, size
+
+    def is_curved(self, moving: Sequence[bool]) -> bool:
+        return any(moving)
+
+    def pull(self, program: Program, index: int, adjoint: Ids) -> tuple[Ids, Weights]:
+        return program.emit(partial(_each, self._pulled), [*self.operands, adjoint], self.operands[0].shape), 1.0
+
+    def push(self, program: Program, tangents: Sequence[Entries]) -> Iterator[tuple[Entries, Weights]]:
+        def pushed(operand: Tensor, moves: Tensor) -> Tensor:
+            transpose = vjp(partial(self._pulled, operand), operand.new_zeros(self.size))[1]
+            return vmap(transpose)(moves)[0]
+
+        directions, moves = self._dense(tangents[0])
+        ids = program.emit(partial(_each, pushed), [*self.operands, moves], [len(directions), self.size])
+        yield Entries(np.tile(np.arange(self.size), len(directions)), directions.repeat(self.size), ids.ravel()), 1.0
+
+    def curvature(self, program: Program, adjoint: Ids, tangents: Sequence[Entries]) -> Iterator[Products]:
+        def curved(operand: Tensor, adjoint: Tensor, moves: Tensor) -> Tensor:
+            hessian = vjp(lambda point: self._pulled(point, adjoint), operand)[1]
+            return (vmap(hessian)(moves)[0] * moves).sum()
+
+        total = program.emit(partial(_each, curved), [*self.operands, adjoint, self._dense(tangents[0])[1]], [1])
+        yield Products(total, np.array([ONE]), np.array([ONE]), 1.0)
+
+    def _pulled(self, operand: Tensor, adjoint: Tensor) -> Tensor:
+        return vjp(self.function, operand)[1](adjoint)[0]
+
+    def _dense(self, entries: Entries) -> tuple[Ids, Ids]:
+        directions, row = np.unique(entries.direction, return_inverse=True)
+        moves = np.full((len(directions), len(self.operands[0])), ZERO)
+        moves[row, entries.place] = entries.ids
+        return directions, moves

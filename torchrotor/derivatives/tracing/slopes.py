@@ -1,0 +1,56 @@
+"""The first two derivatives of the commonest functions, from x and y = f(x). Autograd supplies all others."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchrotor.derivatives.tracing.pointwise import Slopes
+
+Slope = Callable[[Tensor, Tensor], Tensor]
+
+
+def of(name: str, *numbers: object) -> Slopes:
+    """For the aten operation with this name and these further arguments."""
+    match name, numbers:
+        case "pow", (int() | float() as power,) if power not in (0, 1):
+            pair: tuple[Slope, ...] = (
+                lambda x, y: power * x ** (power - 1),
+                lambda x, y: power * (power - 1) * x ** (power - 2),
+            )
+        case _, ():
+            pair = _WITHOUT_ARGUMENTS.get(name, ())
+        case _:
+            pair = ()
+    return dict(zip([(0,), (0, 0)], pair, strict=False))
+
+
+def _ones(x: Tensor) -> Tensor:
+    return x.new_ones(()).expand_as(x)
+
+
+def _silu_curvature(x: Tensor, y: Tensor) -> Tensor:
+    gate = x.sigmoid()
+    return (1 - gate).mul_(torch.addcmul(y, gate, 1 - y, value=2))
+
+
+def _gelu_curvature(x: Tensor, y: Tensor) -> Tensor:
+    square = x * x
+    return (square / -2).exp_().mul_(square.sub_(2)).mul_(-1 / math.sqrt(2 * math.pi))
+
+
+_aten = torch.ops.aten
+_WITHOUT_ARGUMENTS: dict[str, tuple[Slope, Slope]] = {
+    "exp": (lambda x, y: y, lambda x, y: y),
+    "log": (lambda x, y: x.reciprocal(), lambda x, y: -(x**-2)),
+    "sin": (lambda x, y: x.cos(), lambda x, y: -y),
+    "cos": (lambda x, y: -x.sin(), lambda x, y: -y),
+    "reciprocal": (lambda x, y: -y * y, lambda x, y: 2 * y**3),
+    "sqrt": (lambda x, y: 0.5 / y, lambda x, y: -0.25 / y**3),
+    "rsqrt": (lambda x, y: -0.5 * y**3, lambda x, y: 0.75 * y**3 / x),
+    "tanh": (lambda x, y: _aten.tanh_backward(_ones(y), y), lambda x, y: _aten.tanh_backward(-2 * y, y)),
+    "sigmoid": (lambda x, y: _aten.sigmoid_backward(_ones(y), y), lambda x, y: _aten.sigmoid_backward(1 - 2 * y, y)),
+    "silu": (lambda x, y: _aten.silu_backward(_ones(x), x), _silu_curvature),
+    "gelu": (lambda x, y: _aten.gelu_backward(_ones(x), x), _gelu_curvature),
+}
