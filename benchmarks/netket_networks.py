@@ -31,12 +31,10 @@ def _mlp(_, weights, features):
 
 def _convolutions(_, weights, hidden):
     for name in ("first", "second"):
-        padded = jnp.pad(hidden, [(0, 0), (1, 1), (1, 1), (0, 0)], mode="wrap")
-        layout = ("NHWC", "OIHW", "NHWC")
-        hidden = jax.lax.conv_general_dilated(
-            padded, weights[f"{name}.weight"], (1, 1), "VALID", dimension_numbers=layout
-        )
-        hidden = jnp.tanh(hidden + weights[f"{name}.bias"])
+        # XLA's own convolution is slower on a CPU than this product with shifted copies.
+        patches = jnp.concatenate([jnp.roll(hidden, (1 - i, 1 - j), (1, 2)) for i in range(3) for j in range(3)], -1)
+        matrix = weights[f"{name}.weight"].transpose(2, 3, 1, 0).reshape(patches.shape[-1], -1)
+        hidden = jnp.tanh(patches @ matrix + weights[f"{name}.bias"])
     return _linear(weights, "head.", hidden.sum((1, 2)))
 
 

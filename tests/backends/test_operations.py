@@ -15,13 +15,15 @@ import torch
 from tests.ansatz import test_builtin, test_network, test_spheres
 from tests.backends.cpu.test_sr import assert_same_solution, problem_of
 from tests.optim.test_sr import batch
-from tests.support import assert_close, chain, configurations, served
+from tests.support import BondNetwork, assert_close, chain, configurations, served, slow
 from torchrotor import Jastrow, Product, RotorHamiltonian, lattice
+from torchrotor.ansatz import Ansatz, as_ansatz
 from torchrotor.backends import choice
 from torchrotor.optim import OuterProducts
 from torchrotor.parallel.ranks import ALONE
+from torchrotor.problem import Sphere
 from torchrotor.sampling.diffusion import Walkers, move_walkers
-from torchrotor.sampling.gradient_rules import trajectories
+from torchrotor.sampling.gradient_rules import leap, trajectories
 from torchrotor.sampling.single_rotor import sweeps
 
 BACKENDS = pytest.mark.parametrize("backend", choice._FASTEST_FIRST)
@@ -209,3 +211,18 @@ def test_the_solve_agrees_with_plain_torch_in_float64(shape, space, backend):
     step = solver.solve(problem, space, 0.0)
     assert (solver.backend, step.trace < solver.trace_limit(problem.shift, 0.0)) == (backend, True)
     assert_same_solution(step, problem)
+
+
+@pytest.mark.parametrize("dim", [1, slow(3)])
+@pytest.mark.parametrize("chains", [3, 37])
+def test_the_leap_that_serves_any_module_agrees_with_plain_torch(chains, dim):
+    ansatz, sphere = served(as_ansatz(BondNetwork(4)), "auto", dim), Sphere(dim)
+    x, momentum, force = (configurations(chains, 4, dim, seed) for seed in range(3))
+    arguments = x, sphere.project(x, momentum), 4 * sphere.project(x, force), x[..., :1].abs(), 2
+    assert leap in ansatz.helpers
+    torch.testing.assert_close(leap(ansatz, *arguments), leap(Ansatz(), *arguments), rtol=0, atol=1e-12)
+
+
+def test_plain_torch_is_left_plain_if_it_is_asked_for():
+    assert not served(as_ansatz(BondNetwork(4)), "torch").helpers
+    assert not served(shaken(UNEVEN, fused=False), "auto").helpers

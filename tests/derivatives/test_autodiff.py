@@ -1,6 +1,7 @@
 """The autograd defaults against closed forms. Everything else is then held to them."""
 
 import contextlib
+import operator
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch import nn
 from tests.support import BondNetwork, configurations, on_circle
 from torchrotor import Ansatz, InputError, RotorRBM
 from torchrotor.ansatz import as_ansatz
+from torchrotor.derivatives import autodiff
 from torchrotor.drivers.vetting import check_wavefunction
 
 
@@ -96,3 +98,12 @@ def test_a_new_forward_does_not_inherit_closed_forms():
 def test_what_is_no_wavefunction_is_refused(formula, message):
     with pytest.raises(InputError, match=message):
         check_wavefunction(Formula(formula), configurations(8, 3))
+
+
+def test_the_jacobian_leaves_a_layer_that_is_listed_twice_as_it_was():
+    twice, tied = nn.Linear(4, 4), nn.Linear(4, 4)
+    tied.weight = twice.weight
+    ansatz = as_ansatz(nn.Sequential(nn.Flatten(), twice, nn.Tanh(), twice, nn.Tanh(), tied, nn.Linear(4, 1)).double())
+    x, before = configurations(3, 2), list(ansatz.parameters())
+    torch.testing.assert_close(autodiff.jacobian(ansatz, x), autodiff.jacobian_by_rows(ansatz, x))
+    assert all(map(operator.is_, before, ansatz.parameters()))

@@ -18,6 +18,7 @@ from torchrotor import (
     solve,
     train,
 )
+from torchrotor.derivatives import traced
 from torchrotor.optim import linear
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
@@ -45,11 +46,12 @@ def test_no_path_passes_the_chunk_size_or_depends_on_it(rule, monkeypatch):
         trained = train(chain(3), module, sampler=sampler, optimizer=SRSettings(precision="double"), **options)
         return module, [trained.energy.mean, overlap, walked]
 
-    def counting_vmap(*arguments, **options):
-        return lambda values, x: rows.append(len(x)) or torch.func.vmap(*arguments, **options)(values, x)
+    def counting(ansatz, x, **options):
+        rows.append(len(x))
+        return jacobian(ansatz, x, **options)
 
-    rows = []
-    monkeypatch.setattr("torchrotor.derivatives.autodiff.vmap", counting_vmap)
+    rows, jacobian = [], traced.jacobian
+    monkeypatch.setattr(traced, "jacobian", counting)
     small, found = run(7)
     assert (small.largest, max(rows)) == (7, 7)
     whole, expected = run(None)

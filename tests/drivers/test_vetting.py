@@ -1,9 +1,11 @@
 """Modules with a kink, a jump or dropout, and smooth ones that must raise no alarm."""
 
+import copy
 import math
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 from torch import nn
 
 from tests.support import CHAIN_ENERGY, BondNetwork, angle_grid, chain, configurations
@@ -183,3 +185,29 @@ def test_a_kink_that_was_found_once_is_not_forgotten():
     module.weight.data.fill_(0.5)  # the next search finds none
     with pytest.raises(InputError, match="kinks"):
         dmc(state)
+
+
+@pytest.mark.filterwarnings("ignore::torchrotor.SlowDerivatives")
+def test_a_dependence_that_is_hidden_from_autograd_is_refused_unless_it_cancels():
+    def offset(x):
+        return cosines(x).detach().mean(1, keepdim=True)
+
+    VariationalState(chain(3), Formula(lambda x: (cosines(x) - offset(x)).softmax(1)[:, 0]))
+    with pytest.raises(InputError, match=r"does not match its values.*detach"):
+        VariationalState(chain(3), Formula(lambda x: (cosines(x) - 0.05 * offset(x)).sum(1)))
+
+
+def test_a_step_of_training_takes_those_differences():
+    seen = []
+
+    class Watch(Callback):
+        def on_train_batch_start(self, _, module, *__):
+            self.before = copy.deepcopy(module.state)
+
+        def on_train_batch_end(self, _, __, outputs, *___):
+            seen.append((outputs["local_energy"], self.before.local_energy(outputs["x"])))
+
+    options = {"sampler": MetropolisSampler(40, warmup=2), "final_samples": 40, "progress": False}
+    with pytest.warns(UnreliableEstimate):
+        assert train(chain(3), Formula(wrapped), max_steps=1, callbacks=[Watch()], **options).kinked
+    torch.testing.assert_close(*seen[0])

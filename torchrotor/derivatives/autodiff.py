@@ -5,6 +5,7 @@ All functions are right under `no_grad` and `inference_mode`, where plain autogr
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -83,8 +84,14 @@ def jacobian(module: nn.Module, x: Tensor) -> Tensor:
     if not trainable:
         return x.new_zeros(len(x), 0)
 
+    # Each attribute is named once. If torch tied the weights, a submodule that is listed twice would keep stand-ins.
+    names = {id(value): name for name, value in module.named_parameters() if value.requires_grad}
+    owned = (part.named_parameters(path, False, False) for path, part in module.named_modules())
+    places = {place: names[id(value)] for place, value in chain.from_iterable(owned) if value.requires_grad}
+
     def log_psi(values: dict[str, Tensor], sample: Tensor) -> Tensor:
-        return functional_call(module, values, (sample[None],)).sum()
+        stand_ins = {place: values[name] for place, name in places.items()}
+        return functional_call(module, stand_ins, (sample[None],), tie_weights=False).sum()
 
     try:
         with autograd_on():

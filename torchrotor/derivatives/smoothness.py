@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrotor.problem.manifold import Sphere
 
-Roughness = Literal["smooth", "kinks", "jumps"]
+Roughness = Literal["smooth", "kinks", "jumps", "wrong slope"]
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 PATHS = 16
@@ -22,6 +22,7 @@ _POINTS = 192  # on a path, so that the last magnification resolves 5e-4 radians
 _ZOOMS, _ZOOM = 3, 4
 _PERSISTS = 0.25  # of its first size. A kink's trace in the values, or a jump's in the curvature, falls to 1/64.
 _ROUNDING = 1e-4  # of a path's largest value or slope: well above what float32 leaves in a fourth difference
+_SPOTS = 48  # points from one check of the slope to the next
 _LEAST_JUMP = 1e-3
 _LEAST_PATHS = 2  # one may pass a singular point, which has no weight, by chance
 
@@ -47,6 +48,8 @@ def roughness(value_and_gradient: Evaluate, starts: Tensor, generator: torch.Gen
     floors = _LEAST_JUMP + _ROUNDING * size.sum(0), 1e-6 + _ROUNDING * size[1]
     findings: tuple[Roughness, ...] = "jumps", "kinks"
     for order, (finding, floor) in enumerate(zip(findings, floors, strict=True)):
+        if order and _misses_slope(along, times[::_SPOTS], coarse[1, ::_SPOTS], float(size.max())):
+            return "wrong slope"
         first, centre = _roughest(coarse[order], times)
         last, spacing = first, 2 * math.pi / (_POINTS - 1)
         for _ in range(_ZOOMS if (first > floor).sum() >= _LEAST_PATHS else 0):
@@ -56,6 +59,13 @@ def roughness(value_and_gradient: Evaluate, starts: Tensor, generator: torch.Gen
         if ((last > floor) & (last > _PERSISTS * first)).sum() >= _LEAST_PATHS:
             return finding
     return "smooth"
+
+
+def _misses_slope(along: Callable[[Tensor], Tensor], times: Tensor, slopes: Tensor, size: float) -> bool:
+    """Whether two central differences agree with each other, and not with the slope, as after a `detach`."""
+    wide, narrow = ((along(times + step)[0] - along(times - step)[0]) / (2 * step) for step in (8e-3, 2e-3))
+    doubt, error = ((narrow - other).abs().nanmedian() for other in (wide, slopes))
+    return bool(error > 10 * doubt + _ROUNDING * (1 + size))
 
 
 def _roughest(values: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -63,6 +63,11 @@ def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = 
             "log ψ jumps, so its kinetic energy is infinite. A raw angle from atan2 does that at ±π, and so do sign, "
             "round and comparisons. Build log ψ from the unit vectors' components, which are periodic."
         )
+    if found == "wrong slope":
+        raise InputError(
+            "The gradient of log ψ does not match its values, so its energy would be wrong. A `detach` or a `no_grad` "
+            "block in `forward` does that, and so does a wrong `backward` or `value_and_gradient`."
+        )
     return found == "kinks"
 
 

@@ -73,7 +73,7 @@ def jastrow(weight=0.373):
 
 def test_imaginary_time_finds_the_best_state_of_the_ansatz():
     found = evolve(
-        jastrow(0.0), chain(3), 1.5, 1, imaginary_time=True, max_projection_error=2, **QUICK | {"num_samples": 4000}
+        jastrow(0.0), chain(3), 1.5, 1, imaginary_time=True, max_projection_error=2, **QUICK | {"num_samples": 32_000}
     )
     assert found.state.ansatz.weight.tolist() == pytest.approx([0.373388] * 2, abs=0.005)
     assert_follows(found, [2 * 1.62717618], "energy", 0.005)

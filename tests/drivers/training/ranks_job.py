@@ -8,8 +8,10 @@ from pathlib import Path
 import lightning.pytorch as pl
 import torch
 
+from tests.optim import test_factored
 from tests.support import chain
 from torchrotor import SR, VMC, ComputationError, MetropolisSampler, RotorRBM, train
+from torchrotor.ansatz import as_ansatz
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import ALONE
 
@@ -29,6 +31,7 @@ def updates(ranks=ALONE):
                 mine = slice(None) if ranks.size == 1 else (slice(20), slice(20, None))[ranks.rank]
                 optimizer.step(jacobian=jacobian[mine], local_energy=energy[mine], ranks=ranks)
             found[f"{space} {size}"] = torch.stack([theta.detach(), theta.grad])
+    found["layers"] = test_factored.updates(as_ansatz(test_factored.Wide().double()), True, ranks, precision="double")
     return found
 
 
@@ -56,5 +59,7 @@ if __name__ == "__main__":
     pl.Trainer(accelerator="cpu", strategy="ddp", devices=2, max_steps=120, **quiet).fit(module)
     for name, state in (("whole", whole), ("resumed", resumed), ("stock", module.state)):
         found[name] = {"weight": state.ansatz.weight.detach(), "x": state.chains.x}
+    wide = train(chain(6), test_factored.Wide(), sampler=SAMPLER, max_steps=5, final_samples=404, progress=False)
+    found["wide"] = wide.ansatz.module.twice.weight.detach()
     found["energy"] = [whole.energy.mean, whole.energy.error, whole.energy.num_chains]
     torch.save(found, folder / f"{ranks.rank}.pt")

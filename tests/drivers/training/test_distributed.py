@@ -32,6 +32,8 @@ def test_ranks_share_their_weights_and_not_their_random_streams(job):
     for name in ("whole", "stock"):
         torch.testing.assert_close(first[name], second[name], rtol=0, atol=0)
         assert len(first[name]["x"].unique(dim=0)) == 101
+    assert torch.equal(first["wide"], second["wide"])
+    assert not torch.equal(first["wide"], ranks_job.test_factored.Wide().twice.weight)
     assert torch.equal(first["stock"]["weight"], first["whole"]["weight"])
     mean, error, chains = first["energy"]
     assert -4 * error < mean - CHAIN_ENERGY[3] < 4 * error + 2e-4 * CHAIN_ENERGY[3]

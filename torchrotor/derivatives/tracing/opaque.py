@@ -1,6 +1,5 @@
 """Any operation that has no rule. Autograd differentiates it alone, as if each result depended on every operand."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -22,10 +21,13 @@ def apply(program: Program, function: Function, operand: Ids, size: int, *, iner
 
 
 def _each(function: Callable[..., Tensor], *operands: Tensor, out: Tensor) -> None:
-    samples = out.shape[-1]
-    with warnings.catch_warnings(), torch.enable_grad():  # without it, some backward passes have no derivative
-        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap then loops, which is right
-        out.copy_(vmap(function, -1, -1)(*(operand.expand(*operand.shape[:-1], samples) for operand in operands)))
+    """Where vmap has no rule it loops, which is right. It would say so on every call, past Python's warning filters."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    try:
+        with torch.enable_grad():  # without it, some backward passes have no derivative
+            out.copy_(vmap(function, -1, -1)(*(part.expand(*part.shape[:-1], out.shape[-1]) for part in operands)))
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
 
 
 class _Opaque:

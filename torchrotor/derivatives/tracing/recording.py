@@ -192,7 +192,7 @@ class _Recorder(TorchDispatchMode):
 @cache
 def _kind(operation: Any) -> tuple[str, str]:
     name, tags = operation.overloadpacket.__name__, operation.tags
-    if operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+    if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), "CompositeImplicitAutograd"):
         return "composite", name
     if operation.is_view or name in _SHAPED_LIKE or name == "_unsafe_view" or torch.Tag.inplace_view in tags:
         return "view", name
