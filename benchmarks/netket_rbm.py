@@ -42,8 +42,8 @@ class Peer:
     Cholesky solve. With None it takes plain SR by conjugate gradients, which is its fastest step.
     """
 
-    def __init__(self, hamiltonian, model, moves, *, lr, diag_shift, momentum, decay_steps=math.inf, **tuning):
-        """`model` is a RotorRBM or a flax module. `tuning` may hold `chunk_size`, `on_the_fly` and `width`."""
+    def __init__(self, hamiltonian, model, moves, *, lr, diag_shift, momentum, decay_steps=math.inf, chunk_size=None):
+        """`model` is a RotorRBM or a flax module. `chunk_size` is NetKet's."""
         if not isinstance(model, linen.Module):
             model = rotor_rbm(*(parameter.detach().float().numpy() for parameter in model.parameters()))
         n, beta, (first, second) = hamiltonian.num_sites, hamiltonian.beta.float().numpy(), hamiltonian.graph.edges.T
@@ -53,11 +53,11 @@ class Peer:
         self.operator = kinetic + nk.operator.PotentialEnergy(
             space, lambda theta: jnp.sum(beta * (2 - 2 * jnp.cos(theta[first] - theta[second])))
         )
-        width = tuning.get("width", 2.2) / math.sqrt(len(beta))  # a third to a half of the moves are accepted
+        width = 2.2 / math.sqrt(len(beta))  # a third to a half of the moves are accepted
         self.state = nk.vqs.MCState(
             nk.sampler.MetropolisGaussian(space, sigma=width, n_chains=250, sweep_size=moves),
             model,
-            chunk_size=tuning.get("chunk_size"),
+            chunk_size=chunk_size,
             n_samples=1000,
             n_discard_per_chain=0,
             seed=0,
@@ -69,8 +69,7 @@ class Peer:
             plain = nk.optimizer.SR(qgt=nk.optimizer.qgt.QGTJacobianDense, diag_shift=diag_shift)
             self.driver = nk.driver.VMC(self.operator, descent, preconditioner=plain, **shared)
         else:
-            options = {"diag_shift": diag_shift, "momentum": momentum, "mode": "real"}
-            options["on_the_fly"] = tuning.get("on_the_fly", False)
+            options = {"diag_shift": diag_shift, "momentum": momentum, "mode": "real", "on_the_fly": False}
             self.driver = nk.driver.VMC_SR(self.operator, descent, **options, **shared)
         self.run(2)  # leaves all compiling behind
 

@@ -79,7 +79,7 @@ def step(report):
         tuned = tr.SRSettings().tuned(hamiltonian, state.ansatz)
         variants = {"our optimiser": tuned["momentum"], "conjugate gradients": None}
         with contextlib.redirect_stdout(io.StringIO()):
-            options = {"lr": tuned["lr"] / 100, "diag_shift": 1e-3, "width": 4.5, "chunk_size": 250}
+            options = {"lr": tuned["lr"] / 100, "diag_shift": 1e-3, "chunk_size": 250}
             peers = [Peer(hamiltonian, twin(module), 5, momentum=value, **options) for value in variants.values()]
             theirs, acceptance = their_draws(peers[0], module)
             ours = torch.cat([samples.x for samples in state.fresh_samples(len(theirs) * 250)])
