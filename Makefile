@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run paper test test-slow lint check-install bench clean
+.PHONY: run paper test test-slow test-newest-triton lint check-install bench clean
 
 run: $(VENV)/.installed
 	$(BIN)/python train.py $(CONFIG)
@@ -22,6 +22,11 @@ test: $(VENV)/.installed
 test-slow: $(VENV)/.installed
 	$(PYTEST) -m slow
 	$(PYTEST) --eight-lanes tests/backends/cpu tests/backends/test_operations.py
+
+# The GPU kernels with the latest Triton in place of the pinned one. It is kept in build/.
+test-newest-triton: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --upgrade --target build/triton triton
+	PYTHONPATH=$(CURDIR)/build/triton $(PYTEST) tests/backends/cuda tests/backends/test_operations.py -k "cuda or triton"
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -27,5 +27,5 @@ class ConvNet(nn.Module):
 if __name__ == "__main__":
     torch.manual_seed(0)
     hamiltonian = RotorHamiltonian(lattice.square(3, 3, periodic=True), h=5.0, beta=1.0)
-    print(train(hamiltonian, ConvNet(hamiltonian), max_seconds=30).energy)
+    print(train(hamiltonian, ConvNet(hamiltonian), max_seconds=20).energy)
     print("exact:", solve(hamiltonian, tol=1e-4).energy)

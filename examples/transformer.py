@@ -23,5 +23,5 @@ class Transformer(nn.Module):
 if __name__ == "__main__":
     torch.manual_seed(0)
     hamiltonian = RotorHamiltonian(lattice.square(3, 3), h=5.0, beta=1.0)
-    print(train(hamiltonian, Transformer(hamiltonian), max_seconds=30).energy)
+    print(train(hamiltonian, Transformer(hamiltonian), max_seconds=20).energy)
     print("exact:", solve(hamiltonian, tol=1e-4).energy)

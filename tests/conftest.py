@@ -9,6 +9,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers side by side must not also co
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["OMP_WAIT_POLICY"] = "passive"
 
+if not shutil.which("nvidia-smi"):  # before anything imports Triton, as torch's optimisers do
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 
 def pytest_addoption(parser):
     parser.addoption("--eight-lanes", action="store_true", help="compile the kernels as for a CPU without AVX-512")

@@ -38,7 +38,7 @@ def test_python_runs_in_short_form(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, value in {"FINAL_SAMPLES": 2, "FINAL_DRAWS": 8, "SITE_SAMPLES": 2, "FEWEST_POINT_SAMPLES": 2000}.items():
         monkeypatch.setattr(defaults, name, value)
-    code = re.sub(r"(max_steps|max_blocks)=\d+", r"\1=10", code).replace("max_seconds=30", "max_steps=2")
+    code = re.sub(r"(max_steps|max_blocks)=\d+", r"\1=10", code).replace("max_seconds=20", "max_steps=2")
     exec(code.replace("tol=1e-4", "tol=1e-2"), {"__name__": "__main__"})
     assert bool(re.search(r"\d\.\d", capsys.readouterr().out)) == ("print(" in code)
 
@@ -49,7 +49,7 @@ def test_python_runs_in_short_form(code, tmp_path, monkeypatch, capsys):
 def test_the_example_networks_reach_the_exact_energy(name, steps, capsys):
     code = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     with torch.random.fork_rng(devices=[]):
-        exec(code.replace("max_seconds=30", f"max_steps={steps}"), {"__name__": "__main__"})
+        exec(code.replace("max_seconds=20", f"max_steps={steps}"), {"__name__": "__main__"})
     energy, error, *_, exact = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
     assert -4 * error < energy - exact < 1e-3 * exact
 

@@ -2,8 +2,8 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.backends.counting import Counts
 from tests.support import CHAIN_ENERGY, BondNetwork, chain, configurations
 from torchrotor import (
     SR,
@@ -33,18 +33,6 @@ def state_on(device, name):
     return VariationalState(chain(3), ANSATZE[name]().to(device), MetropolisSampler(16, thinning=1, warmup=1))
 
 
-class AnswerReads(TorchDispatchMode):
-    """Counts reads of a meta tensor's value and answers them with 0."""
-
-    reads = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
-            self.reads += 1
-            return 0
-        return function(*args, **(kwargs or {}))
-
-
 @pytest.mark.parametrize("name", ANSATZE)
 def test_sampling_and_derivatives_never_wait_for_the_device(name):
     state = state_on("meta", name)
@@ -57,13 +45,13 @@ def test_sampling_and_derivatives_never_wait_for_the_device(name):
 
 
 @pytest.mark.parametrize("space", ["parameters", "samples"])
-def test_an_sr_step_stays_on_the_device_and_reads_three_numbers(space):
+def test_an_sr_step_stays_on_the_device_and_waits_for_it_once(space):
     state = state_on("meta", "rbm")
     x = state.sample().x.flatten(0, 1)
     jacobian, energy = state.ansatz.jacobian(x), state.local_energy(x)
-    with AnswerReads() as mode:
+    with Counts() as mode:
         SR(state.ansatz.parameters(), lr=0.01, space=space).step(jacobian=jacobian, local_energy=energy)
-    assert mode.reads == 3  # the trace, whether the factorisation held, and the length of the step
+    assert mode.waits == 1
     assert state.ansatz.weight.grad.is_meta
 
 

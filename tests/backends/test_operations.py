@@ -16,7 +16,7 @@ from tests.ansatz import test_builtin, test_network, test_spheres
 from tests.backends.cpu.test_sr import assert_same_solution, problem_of
 from tests.optim.test_sr import batch
 from tests.support import BondNetwork, assert_close, chain, configurations, served, slow
-from torchrotor import Jastrow, Product, RotorHamiltonian, lattice
+from torchrotor import InputError, Jastrow, Product, RotorHamiltonian, lattice
 from torchrotor.ansatz import Ansatz, as_ansatz
 from torchrotor.backends import choice
 from torchrotor.optim import OuterProducts
@@ -26,7 +26,8 @@ from torchrotor.sampling.diffusion import Walkers, move_walkers
 from torchrotor.sampling.gradient_rules import leap, trajectories
 from torchrotor.sampling.single_rotor import sweeps
 
-BACKENDS = pytest.mark.parametrize("backend", choice._FASTEST_FIRST)
+ON_THE_CPU = [name for name in choice._FASTEST_FIRST if name != "triton"]
+INTERPRETED = pytest.mark.skipif(not vars(choice._triton()).get("interpreted"), reason="it needs Triton's interpreter")
 SINGLE, DOUBLE = 1e-5, 1e-10  # what a kernel in each precision must reach
 
 
@@ -36,6 +37,7 @@ class Case(NamedTuple):
     tolerance: float = DOUBLE
     slow: bool = False
     """Whether it needs kernels of its own, which take long to compile."""
+    chains: int = 1000
 
 
 def on_sphere(hamiltonian, dim, potential="cosine"):
@@ -88,7 +90,7 @@ def check_value_and_gradient(fast, plain, case):
         assert_close(found[1], expected[1], case.tolerance)
         if plain.is_holomorphic() and plain.is_complex:  # a return probability compares two states' values
             assert_close((found[0] - plain(x).detach()).exp(), torch.ones_like(found[0]), case.tolerance)
-        elif case.tolerance == SINGLE and not isinstance(plain, Product):
+        elif "RotorNet" in repr(plain) and not isinstance(plain, Product):
             assert_close(found[0], plain(x).detach(), case.tolerance)
 
 
@@ -130,7 +132,7 @@ def check_move(move, *more):
 
     def check(fast, plain, case):
         sites = case.hamiltonian.num_sites
-        start = configurations(1, sites, case.hamiltonian.manifold.dim).expand(1000, -1, -1).contiguous()
+        start = configurations(1, sites, case.hamiltonian.manifold.dim).expand(case.chains, -1, -1).contiguous()
         step, keep, statistics = torch.linspace(0.3, 0.9, sites).double(), np.array([True, False, True]), []
         for seed, ansatz in enumerate((fast, plain)):
             kept, acceptance = move(ansatz, start, step, keep, seed, *more)
@@ -169,23 +171,33 @@ CHECKS = {
     "trajectories": check_move(trajectories, 3),
     "move_walkers": check_move_walkers,
 }
+QUICK_ON_TRITON = ("S2, weights of 0.4", "S1, weights of 5000")
+DEEP_ON_TRITON = ("deep, twins", "deep, padded channels", "deep on S2", "complex deep")  # each takes half a minute
 MOVES = ("sweeps", "trajectories", "move_walkers")
 
 
 def served_as_far_as_it_goes(ansatz, backend, case):
     """A product with a user's module is not served whole, but its other factors are."""
-    candidate = served(ansatz, "auto", case.hamiltonian.manifold.dim)
-    return (
-        candidate
-        if candidate.declined and backend != "torch"
-        else served(ansatz, backend, case.hamiltonian.manifold.dim)
-    )
+    try:
+        return served(ansatz, backend, case.hamiltonian.manifold.dim)
+    except InputError:
+        if backend == "triton":
+            pytest.skip("Triton declines it")
+        return served(ansatz, "auto", case.hamiltonian.manifold.dim)
 
 
-@BACKENDS
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * case.slow) for n, case in CASES.items()])
+def pairs():
+    for name, case in CASES.items():
+        yield from (pytest.param(name, backend, marks=[pytest.mark.slow] * case.slow) for backend in ON_THE_CPU)
+        if "deep" not in name or name in DEEP_ON_TRITON:
+            yield pytest.param(name, "triton", marks=[INTERPRETED] + [pytest.mark.slow] * (name not in QUICK_ON_TRITON))
+
+
+@pytest.mark.parametrize(("name", "backend"), list(pairs()))
 def test_every_operation_agrees_with_plain_torch(name, backend):
     case = CASES[name]
+    if backend == "triton":  # it runs everything in float32, and its own tests follow its moves one by one
+        case = case._replace(tolerance=SINGLE, chains=120)
     plain = case.build()
     fast = served_as_far_as_it_goes(plain, backend, case)
     replaced = {definition.__name__ for definition in fast.kernels}
@@ -201,7 +213,7 @@ def test_the_cases_reach_every_operation():
     assert {definition.__name__ for table in kernels for definition in table} == CHECKS.keys()
 
 
-@BACKENDS
+@pytest.mark.parametrize("backend", ON_THE_CPU)
 @pytest.mark.parametrize("space", ["auto", "parameters", "samples"])
 @pytest.mark.parametrize("shape", [(129, 31), (70, 300)])
 def test_the_solve_agrees_with_plain_torch_in_float64(shape, space, backend):

@@ -8,6 +8,7 @@ import torch
 
 import torchrotor.parallel.ranks
 from torchrotor import Graph, Jastrow, RotorHamiltonian, VariationalState, fidelity, lattice, solve
+from torchrotor.exact.operators.sparse import SparseOperator, TorchOperator
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.ranks import Ranks
 
@@ -45,6 +46,7 @@ if __name__ == "__main__":
     ranks = join_ranks()
     if ranks.size == 3:
         torchrotor.parallel.ranks._FEW_RANKS = 2  # so that the sums of large jobs are tested too
+        SparseOperator.on = lambda self, device: TorchOperator(self, device)  # and the product of a GPU
     found = run_cases(ranks.group)
     if ranks.rank == 0:
         Path(sys.argv[1]).write_text(json.dumps(found))

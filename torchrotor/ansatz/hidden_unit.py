@@ -41,17 +41,17 @@ def log_unit(s: Tensor, components: int = 2) -> Tensor:
         return log_unit_value(s, components)
     small = s < _SERIES_BELOW
     near = torch.where(small, s, 0)
-    series = torch.zeros_like(s)
+    total = torch.zeros_like(s)
     for coefficient in reversed(_I0_SERIES):
-        series = (series + coefficient) * near
-    return torch.where(small, series.log1p(), log_unit_value(torch.where(small, 1, s)))
+        total = (total + coefficient) * near
+    return torch.where(small, total.log1p(), log_unit_value(torch.where(small, 1, s)))
 
 
 def log_unit_value(s: Tensor, components: int = 2) -> Tensor:
     """u(s) in fewer operations, for callers that take no derivative at s = 0."""
     if components == 2:
         return s.sqrt() + log_unit_less_r(s)
-    offset = _series(components).offset
+    offset = series(components).offset
     q = (s + offset**2).sqrt()
     return s / (q + offset) + _damped(q, components)
 
@@ -60,14 +60,14 @@ def log_unit_less_r(s: Tensor, components: int = 2) -> Tensor:
     """u(s) - √s, which keeps its digits at large s."""
     if components == 2:
         return torch.special.i0e(s.sqrt()).log()
-    offset = _series(components).offset
+    offset = series(components).offset
     q = (s + offset**2).sqrt()
     return offset**2 / (q + s.sqrt()) - offset + _damped(q, components)
 
 
 def _damped(q: Tensor, components: int) -> Tensor:
     """u - (q - c)."""
-    offset, rest, _ = _series(components)
+    offset, rest, _ = series(components)
     return (components - 1) / 2 * (offset / q).log() + _clenshaw(rest, 2 * offset / q - 1)
 
 
@@ -78,7 +78,7 @@ def response(s: Tensor, components: int = 2) -> Tensor:
     if components == 2:
         r = s.clamp(min=1e-30).sqrt()
         return torch.special.i1e(r) / (r * torch.special.i0e(r))
-    offset, _, ratio = _series(components)
+    offset, _, ratio = series(components)
     t = offset * (s + offset**2).rsqrt()
     return t * _clenshaw(ratio, 2 * t - 1)
 
@@ -103,7 +103,8 @@ class _Series(NamedTuple):
 
 
 @cache
-def _series(components: int) -> _Series:
+def series(components: int) -> _Series:
+    """The Chebyshev series for a rotor with so many components."""
     order, offset = components / 2 - 1, max(3.0, 0.75 * components)
 
     def on_nodes(z: Any) -> Any:

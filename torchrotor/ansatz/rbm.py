@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchrotor.ansatz import complex_unit, hidden_unit
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
+from torchrotor.derivatives.factors import Layer, LayerJacobian, OuterProducts
 from torchrotor.problem.manifold import Sphere
 from torchrotor.support.checks import require_count, require_positive
 from torchrotor.support.errors import InputError
@@ -104,6 +105,23 @@ class RotorRBM(Ansatz):
         x = self._conform(x)
         vectors = torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).float().contiguous()
         return vectors, self.num_hidden, self.hidden_bias.requires_grad
+
+    def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
+        if not has_factors(self) or type(self).jacobian is not RotorRBM.jacobian:
+            return super().jacobian_by_layers(x, dtype)
+        x, weights = self._conform(x), self.weight.numel()
+        with torch.no_grad():
+            vectors = (
+                torch.cat([self._pulls(x), x], dim=1)
+                .permute(1, 2, 0)
+                .to(dtype, memory_format=torch.contiguous_format)
+                .contiguous()
+            )
+        columns = torch.arange(self.num_trainable, device=x.device)
+        layer = Layer(columns[:weights], OuterProducts(vectors, self.num_hidden, False))
+        return LayerJacobian(
+            len(columns), columns[weights:], vectors.flatten(0, 1)[: len(columns) - weights].T, (layer,)
+        )
 
     def is_holomorphic(self) -> bool:
         return self.manifold.dim < complex_unit.MAX_COMPONENTS

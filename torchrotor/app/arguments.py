@@ -20,6 +20,7 @@ _SUMMARIES = {
     "evolve": "Evolve the ground state in time under other weights",
     "plot": "Draw what a run folder holds",
     "configs": "List the shipped configs, or print one",
+    "doctor": "Check and time the back ends on this machine's devices",
 }
 EXAMPLES = {
     "train": ("square3x3 --trainer.max_seconds 10", "mine.yaml --hamiltonian.lattice.size '[4, 4]' --out logs/mine"),
@@ -30,6 +31,7 @@ EXAMPLES = {
     "evolve": ("quench2x2", "quench2x2 --evolve.method exact"),
     "plot": ("logs/mine",),
     "configs": ("square3x3 > mine.yaml",),
+    "doctor": ("> report.txt",),
 }
 _START = """\
 to start:

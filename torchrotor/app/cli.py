@@ -120,7 +120,15 @@ def _configs(arguments: argparse.Namespace, _: dict[str, str]) -> None:
     print(shipped.text_of(arguments.name).rstrip() if arguments.name else shipped.listing())
 
 
-_COMMANDS = {run.__name__[1:]: run for run in (_train, _solve, _dmc, _measure, _sweep, _evolve, _plot, _configs)}
+def _doctor(arguments: argparse.Namespace, _: dict[str, str]) -> None:
+    _require_one_process("doctor")
+    from torchrotor.app.commands.doctor import run_doctor
+
+    run_doctor()
+
+
+_RUNS = _train, _solve, _dmc, _measure, _sweep, _evolve, _plot, _configs, _doctor
+_COMMANDS = {run.__name__[1:]: run for run in _RUNS}
 
 
 def _new_or_resumed(

@@ -241,7 +241,7 @@ class Trainer(Section):
     final_samples: Annotated[Integer, Field(ge=2)] | None = None
     seed: Natural = 0
     device: str = "auto"
-    backend: Annotated[Literal["auto", "torch", "numba"], _any_case] = "auto"
+    backend: Annotated[Literal["auto", "torch", "numba", "triton"], _any_case] = "auto"
     fused: bool = True
     chunk_size: Count | None = None
     reference_energy: Number | None = None
@@ -284,6 +284,7 @@ class Solver(Section):
     max_iterations: Count = defaults.MAX_ITERATIONS
     max_seconds: Positive | None = None
     max_memory_gb: Positive | None = None
+    device: str = "cpu"
     save_state: bool = True
 
 

@@ -1,6 +1,7 @@
 """The one place that chooses a back end: the first that serves the case is taken."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
@@ -16,6 +17,8 @@ from torchrotor.parallel.ranks import Ranks
 from torchrotor.sampling.operations import Kernels
 from torchrotor.support.errors import InputError
 
+_REPORT = "`torchrotor doctor` writes a report of it."
+
 
 def serve(ansatz: Ansatz, case: Case, wanted: str = "auto", chunk_size: int | None = None) -> Served:
     """The ansatz with the kernels of the back end `wanted`, or an InputError that says why that cannot be.
@@ -23,42 +26,60 @@ def serve(ansatz: Ansatz, case: Case, wanted: str = "auto", chunk_size: int | No
     Under "auto", plain torch takes what no other serves, and the factors of a product still get their own kernels.
     """
     reasons: list[str] = []
-    whole, parts = _with_parts(ansatz, lambda part: serve(part, case, "torch" if wanted == "torch" else "auto"))
-    for backend in _candidates(wanted):
+    whole, parts = _with_parts(ansatz, lambda part: serve(part, case, _for_part(wanted, part, case)))
+    for backend in _candidates(wanted, case.device):
         reason = backend.why_not(ansatz, case)
+        if reason is None and (fault := backend.fault(ansatz, case)):
+            declined = f"{backend.name}: {fault}"
+            warnings.warn(f"The run goes on in plain torch, and not on {declined}. {_REPORT}", stacklevel=2)
+            return Served(whole, chunk_size, declined=declined)
         if reason is None or (parts and all(part.backend == backend.name for part in parts)):
             kernels = backend.kernels(ansatz) if reason is None else {}
             plain = wanted != "auto" or any(vars(module).get("fused") is False for module in ansatz.modules())
             helpers = {} if kernels or plain else helpers_for(case.device)
-            return Served(whole, chunk_size, kernels, backend.name, "; ".join(reasons) or None, helpers)
+            served = Served(whole, chunk_size, kernels, backend.name, "; ".join(reasons) or None, helpers)
+            served.sample_bytes = backend.sample_bytes(ansatz, case) if kernels else None
+            return served
         reasons.append(next((part.declined for part in parts if part.declined), f"{backend.name}: {reason}"))
     raise InputError(f"This case cannot run on the back end {reasons[0]}. Ask for the back end auto or torch.")
 
 
+def _for_part(wanted: str, part: Ansatz, case: Case) -> str:
+    """A factor that the wanted back end does not serve is left to "auto", which then tells why."""
+    return wanted if wanted != "auto" and _candidates(wanted, case.device)[0].why_not(part, case) is None else "auto"
+
+
 def helpers_for(device: torch.device) -> Kernels:
     """The fastest kernels that serve any ansatz."""
-    return next(filter(None, (backend.helpers(device) for backend in _candidates("auto"))), {})
+    return next(filter(None, (backend.helpers(device) for backend in _candidates("auto", device))), {})
 
 
 def solver_for(device: torch.device, ranks: Ranks) -> Solver:
     """The fastest solve of SR in float32."""
-    return next(filter(None, (backend.solver(device, ranks) for backend in _candidates("auto"))))
+    return next(filter(None, (backend.solver(device, ranks) for backend in _candidates("auto", device))))
 
 
 def warm_up(run: Callable[[], object], wanted: str, announce: bool) -> float:
     """Call `run`, so that its kernels are compiled or loaded before any clock starts. Returns the seconds it took."""
     started = time.perf_counter()
     with ExitStack() as stack:
-        for backend in _candidates(wanted) if announce else ():
+        for backend in _candidates(wanted, torch.device("cpu")) if announce else ():
             stack.enter_context(backend.announcing())
         run()
     return time.perf_counter() - started
 
 
-def _candidates(wanted: str) -> list[Backend]:
+def _candidates(wanted: str, device: torch.device) -> list[Backend]:
     if wanted not in ("auto", *_FASTEST_FIRST):
         raise InputError(f"The back end must be one of auto, {', '.join(_FASTEST_FIRST)}, not {wanted!r}.")
-    return [load() for name, load in _FASTEST_FIRST.items() if wanted in ("auto", name)]
+    if wanted != "auto":
+        return [_FASTEST_FIRST[wanted]()]
+    other_device = "numba" if device.type == "cuda" else "triton"  # which is then not even imported
+    return [load() for name, load in _FASTEST_FIRST.items() if name != other_device]
+
+
+def all_backends() -> list[Backend]:
+    return [load() for load in _FASTEST_FIRST.values()]
 
 
 @cache
@@ -71,11 +92,20 @@ def _numba() -> Backend:
     return Numba()
 
 
-_FASTEST_FIRST: dict[str, Callable[[], Backend]] = {"numba": _numba, "torch": Backend}
+@cache
+def _triton() -> Backend:
+    try:
+        from torchrotor.backends.cuda.backend import Triton
+    except Exception as error:  # an old or a broken Triton fails in many ways
+        return _Missing("triton", error)
+    return Triton()
+
+
+_FASTEST_FIRST: dict[str, Callable[[], Backend]] = {"numba": _numba, "triton": _triton, "torch": Backend}
 
 
 class _Missing(Backend):
-    def __init__(self, name: str, error: ImportError) -> None:
+    def __init__(self, name: str, error: Exception) -> None:
         self.name, self.reason = name, f"it cannot be imported ({error})"
 
     def why_not(self, ansatz: Ansatz, case: Case) -> str:

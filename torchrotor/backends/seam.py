@@ -41,6 +41,17 @@ class Backend:
         """For an ansatz that it serves. What is not listed runs as it is defined."""
         return {}
 
+    def sample_bytes(self, ansatz: Ansatz, case: Case) -> int | None:
+        """What a sample takes in its kernels, if chunks are to be sized by that and not by plain torch's needs."""
+        return None
+
+    def fault(self, ansatz: Ansatz, case: Case, *, always: bool = False) -> str | None:
+        """How its kernels for this ansatz fail on this machine, as a clause, or None if they are sound.
+
+        Kernels that the tests have run as they run here need to be checked only if `always` asks for it.
+        """
+        return None
+
     def helpers(self, device: torch.device) -> Kernels:
         """Kernels that serve any ansatz: for `leap` in `sampling`, and for `sums_of_products` in a trace."""
         return {}

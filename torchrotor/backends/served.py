@@ -25,6 +25,8 @@ class Served(WithKernels):
         helpers: Kernels that do not depend on the ansatz, and that speed up plain torch's operations.
         size: The most samples that it sees at once, or None for any number. The kernels of the moves need no such
             limit, as their memory does not grow with the batch.
+        dense_size: The same for a whole Jacobian that no kernel serves.
+        sample_bytes: What a sample takes in the kernels, if the back end says so.
     """
 
     def __init__(
@@ -38,6 +40,8 @@ class Served(WithKernels):
     ) -> None:
         super().__init__()
         self.ansatz, self.size, self.helpers = ansatz, size, helpers or {}
+        self.dense_size = size
+        self.sample_bytes: int | None = None
         self.kernels, self.backend, self.declined = kernels or {}, backend, declined
 
     @property
@@ -76,7 +80,8 @@ class Served(WithKernels):
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         jacobian = self._fastest(self.ansatz.jacobian)
-        return self._joined(lambda part: (jacobian(part, dtype),), x)[0]
+        size = self.size if isinstance(jacobian, partial) else self.dense_size
+        return self._joined(lambda part: (jacobian(part, dtype),), x, size)[0]
 
     def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
         if getattr(self.ansatz.jacobian, "__func__", None) in self.kernels:
@@ -99,9 +104,12 @@ class Served(WithKernels):
         kernel = self.kernels.get(getattr(method, "__func__", method))
         return method if kernel is None else partial(kernel, self.ansatz)
 
-    def _joined(self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor) -> tuple[Tensor, ...]:
+    def _joined(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, size: int | None = None
+    ) -> tuple[Tensor, ...]:
+        size = size or self.size
         with fusing.using(self.helpers.get(fusing.sums_of_products)):
-            return function(x) if self.size is None or len(x) <= self.size else self._in_chunks(function, x, self.size)
+            return function(x) if size is None or len(x) <= size else self._in_chunks(function, x, size)
 
     @staticmethod
     @unchanged()

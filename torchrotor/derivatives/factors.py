@@ -127,7 +127,7 @@ class LayerJacobian(NamedTuple):
         """The matrix times a vector, in the vector's precision."""
         parts = [rest @ change[columns] for columns, rest in self.pieces_of_rest(change.dtype)]
         parts += [factors.to(change.dtype).mv(change[columns]) for columns, factors in self.layers]
-        return torch.stack(parts).sum(0)
+        return sum(parts[1:], parts[0])
 
     def transposed_mv(self, weights: Tensor) -> Tensor:
         """Its transpose times a vector, in the vector's precision."""
@@ -140,6 +140,6 @@ class LayerJacobian(NamedTuple):
 
     def pieces_of_rest(self, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
         """Columns and their values in this precision, so few at a time that `rest` is never copied whole."""
-        size = max(1, _SLAB_NUMBERS // len(self.rest))
+        size = max(1, _SLAB_NUMBERS * (1 if self.rest.is_cpu else 16) // len(self.rest))
         for columns, rest in zip(self.columns.split(size), self.rest.split(size, dim=1), strict=True):
             yield columns, rest.to(dtype)

@@ -41,7 +41,7 @@ class VariationalState(nn.Module):
         seed: Fixes the chains' random stream.
         chunk_size: The most samples that the ansatz sees at once. The default keeps their derivatives within
             about 0.5 GB, or an eighth of a GPU. Results depend on it through rounding alone.
-        backend: "torch", "numba", or "auto" for the fastest that serves the ansatz on its device.
+        backend: "torch", "numba", "triton", or "auto" for the fastest that serves the ansatz on its device.
 
     `train` returns one of these, with `summary` filled in.
     """
@@ -82,6 +82,12 @@ class VariationalState(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_chosen"}
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """Every `to`, `cuda` and `double` ends here. The Hamiltonian is the caller's, and must stay where it is."""
+        if fn(self.hamiltonian.h) is not self.hamiltonian.h:
+            self.hamiltonian = self.hamiltonian.shallow_copy()
+        return super()._apply(fn, recurse)
+
     def with_chunk_size(self, chunk_size: int | None) -> Self:
         """Set `chunk_size`, and check the ansatz at that size."""
         self.chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
@@ -121,7 +127,10 @@ class VariationalState(nn.Module):
     def _serve(self, ansatz: Ansatz, backend: str) -> Served:
         device = self.chains.x.device
         size = self.chunk_size or default_chunk_size(self._sample_bytes, device)
-        return choice.serve(ansatz, Case(device, self.hamiltonian.manifold), backend, size)
+        served = choice.serve(ansatz, Case(device, self.hamiltonian.manifold), backend, size)
+        if served.sample_bytes and not self.chunk_size:
+            served.size = default_chunk_size(served.sample_bytes, device)
+        return served
 
     def _circumstances(self) -> object:
         """The choice is made again only if one of these changes, as when Lightning moves the state to a GPU."""

@@ -18,6 +18,7 @@ from torchrotor.exact.methods.hypercube import solve_inverse_power, solve_sector
 from torchrotor.exact.methods.sphere import solve_on_sphere
 from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.solution import NotConverged, Request, Solution
+from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults
@@ -48,12 +49,13 @@ def solve(
     max_iterations: int = defaults.MAX_ITERATIONS,
     max_seconds: float | None = None,
     max_memory_gb: float | None = None,
+    device: str | torch.device = "cpu",
     group: "dist.ProcessGroup | None" = None,
     out: Folder = None,
     resume: bool = False,
     progress: bool = True,
 ) -> Solution:
-    """The lowest levels of a charge sector, on the CPU: `solve(hamiltonian).energy`.
+    """The lowest levels of a charge sector: `solve(hamiltonian).energy`.
 
     Raises an InputError if the problem cannot fit, and NotConverged, which holds the last result, at a limit.
 
@@ -72,6 +74,8 @@ def solve(
         max_bond_dimension: Where DMRG gives up.
         max_iterations: Of the eigensolver on one basis.
         max_seconds, max_memory_gb: Limits for all ranks together. The default memory is what is free.
+        device: Where the eigensolvers keep their matrix and vectors: "cpu", "cuda", "cuda:N" or "auto". The basis is
+            always built on the CPU, and the result lies there.
         group: Spread the solve over this torch.distributed group, all of whose ranks must make the same call.
         out: A folder in which the solve saves its progress: every half minute, at a limit, and on Ctrl-C or SIGTERM.
         resume: Whether to go on from there, on any number of ranks.
@@ -95,6 +99,9 @@ def solve(
     )
     ranks = Ranks(group)
     run = _method(method, request, charge_gap, ranks)
+    if method == "dmrg" and str(device).lower() not in ("cpu", "auto"):
+        raise InputError("solver.method dmrg runs on the CPU. Leave out solver.device.")
+    place = rank_device(device, ranks)
     if hamiltonian.manifold.dim > 1:
         run = _sphere_method(hamiltonian, method, request, charge_gap, ranks)
     elif method == "dmrg":
@@ -107,7 +114,7 @@ def solve(
         raise InputError("solver.method dmrg keeps nothing on the way, so it cannot be resumed. Start it again.")
     problem = fingerprint(hamiltonian, num_states, max_freq, grid_points, order)
     with Stash(ranks, None if method == "dmrg" else out, resume, problem) as stash:
-        monitor = Monitor(ranks, progress, max_seconds, max_memory_gb, stash)
+        monitor = Monitor(ranks, progress, max_seconds, max_memory_gb, stash, place)
         solution = run(hamiltonian, request, monitor)
         if charge_gap and solution.failure is None:
             above = run(hamiltonian, replace(request, charge=request.charge + 1, num_states=1), monitor)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrotor.derivatives.factors import Layer, LayerJacobian
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.support.devices import full_precision
 from torchrotor.support.errors import ComputationError
 
 Space = Literal["auto", "parameters", "samples"]
@@ -26,6 +27,8 @@ class Step(NamedTuple):
     """‖Aδ‖."""
     trace: float
     """tr AᵀA, which sets the size of the rounding errors."""
+    gradient_norm: float | None = None
+    """‖Aᵀb‖, if it was read from the device along with the rest."""
 
 
 class Problem(NamedTuple):
@@ -56,12 +59,43 @@ def solve(problem: Problem, space: Space, dtype: torch.dtype) -> Step:
     """δ = (AᵀA + λ)⁻¹(Aᵀb + λδ₀) = δ₀ + Aᵀ(AAᵀ + λ)⁻¹(b - Aδ₀). All ranks get the same."""
     problem = problem._replace(target=problem.target.to(dtype), prior=problem.prior.to(dtype))
     by_parameters = in_parameter_space(space, sum(problem.counts), len(problem.prior))
-    if by_parameters:
-        return _by_parameters(problem.dense())
-    return _by_layers(problem) if isinstance(problem.jacobian, LayerJacobian) else _by_samples(problem.dense())
+    by_layers = not by_parameters and isinstance(problem.jacobian, LayerJacobian)
+    way = _by_parameters if by_parameters else _by_layers if by_layers else _by_samples
+    problem = problem if by_layers else problem.dense()
+    for divide in (_Divider(problem, indefinite=False), _Divider(problem, indefinite=True)):
+        with full_precision(problem.prior.device):
+            direction, gradient, distance = way(problem, divide)
+        # This is the one wait for the device.
+        length, trace, norm, failed = torch.stack([distance, divide.trace, gradient.norm(), divide.failed]).tolist()
+        _require_finite(trace)
+        if not failed:
+            break
+    return Step(direction.double(), gradient.double(), length, trace, norm)
 
 
-def _by_parameters(problem: Problem) -> Step:
+class _Divider:
+    """Solves with a Gram matrix plus λ, and notes its trace and whether that failed, without reading either."""
+
+    trace: Tensor
+    failed: Tensor
+
+    def __init__(self, problem: Problem, indefinite: bool) -> None:
+        self.shift, self.ranks, self.indefinite = problem.shift, problem.ranks, indefinite
+
+    def __call__(self, gram: Tensor, target: Tensor, trace: Tensor | None = None) -> Tensor:
+        self.trace = gram.trace() if trace is None else trace
+        gram.diagonal().add_(self.shift)
+        if self.indefinite:
+            solution, failed = solve_positive(gram, target), target.new_zeros(())
+        else:
+            factor, failed = torch.linalg.cholesky_ex(gram)
+            solution = _substitute(factor, target[:, None])[:, 0]
+        both = self.ranks.agreed(torch.cat([solution, failed[None]]))
+        self.failed = both[-1]
+        return both[:-1]
+
+
+def _by_parameters(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Tensor]:
     jacobian, target, prior, shift, counts, ranks = problem
     size = max(1, BLOCK_NUMBERS // len(prior))
     parts = jacobian.split(size)
@@ -72,15 +106,14 @@ def _by_parameters(problem: Problem) -> Step:
         add_gram(gram, block.mH)
         gradient += block.mH @ part
     gram, gradient = ranks.sum(gram).T, ranks.sum(gradient)
-    trace = shift_diagonal(gram, shift)
-    direction = ranks.agreed(solve_positive(gram, gradient.add(prior, alpha=shift)))
+    direction = divide(gram, gradient.add(prior, alpha=shift))
     squared = ranks.sum(torch.stack([(block @ direction).norm() for block in blocks]).square().sum())
-    return Step(direction.double(), gradient.double(), math.sqrt(squared), trace)
+    return direction, gradient, squared.sqrt()
 
 
-def _by_samples(problem: Problem) -> Step:
+def _by_samples(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Tensor]:
     """The ranks first trade rows for columns, so that each can take its share of the sum AAᵀ."""
-    jacobian, target, prior, shift, counts, ranks = problem
+    jacobian, target, prior, _, counts, ranks = problem
     widths, size = ranks.shares(len(prior)), max(1, BLOCK_NUMBERS // sum(counts))
     parts = ranks.transpose(jacobian, counts, widths).split(size, dim=1)
     blocks = _Centred(parts, [part.mean(0, dtype=prior.dtype) for part in parts])
@@ -89,18 +122,16 @@ def _by_samples(problem: Problem) -> Step:
     for block, part in zip(blocks, priors, strict=True):
         add_gram(gram, block)
         moved += block @ part
-    gram = ranks.sum(gram).T
-    trace = shift_diagonal(gram, shift)
-    dual = ranks.agreed(solve_positive(gram, target - ranks.sum(moved)))
+    dual = divide(ranks.sum(gram).T, target - ranks.sum(moved))
     pieces, moved = [], torch.zeros_like(target)
     for block, part in zip(blocks, priors, strict=True):
         pieces.append(torch.stack([part + block.mH @ dual, block.mH @ target], dim=1))
         moved += block @ pieces[-1][:, 0]
-    direction, gradient = ranks.join(torch.cat(pieces), widths).double().T.contiguous()
-    return Step(direction, gradient, float(ranks.sum(moved).norm()), trace)
+    direction, gradient = ranks.join(torch.cat(pieces), widths).T.contiguous()
+    return direction, gradient, ranks.sum(moved).norm()
 
 
-def _by_layers(problem: Problem) -> Step:
+def _by_layers(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Tensor]:
     """The same without the whole Jacobian. The factors cannot be centred, so their Gram matrix is."""
     jacobian, target, prior, shift, counts, ranks = problem
     mine, target = _own_columns(jacobian, counts, ranks), ranks.join(target, counts)
@@ -116,19 +147,13 @@ def _by_layers(problem: Problem) -> Step:
                 add_gram(gram, slab.sub_(slab.mean(0)))
     gram = ranks.sum(gram).triu_()
     gram += gram.triu(1).T
-    means, size = gram.mean(0), gram.diagonal().mean()
+    means, trace = gram.mean(0), gram.trace()
     # The constant vector, which centring takes out, is given the mean eigenvalue. Rounding cannot turn that negative.
-    trace = shift_diagonal(gram, shift)
-    gram = gram.sub_(means).sub_((means - means.mean() - size / len(gram))[:, None]).T
-
-    def forward(change: Tensor) -> Tensor:
-        moved = ranks.sum(mine.mv(change))
-        return moved - moved.mean()
-
-    dual = ranks.agreed(solve_positive(gram, target - forward(prior)))
-    direction, gradient = ranks.sum(torch.stack([mine.transposed_mv(v - v.mean()) for v in (dual, target)]))
-    direction += prior
-    return Step(direction.double(), gradient.double(), float(forward(direction).norm()), trace)
+    gram = gram.sub_(means).sub_(means.sub(means.mean().add_(trace, alpha=len(gram) ** -2))[:, None]).T
+    moved = ranks.sum(mine.mv(prior))
+    dual = divide(gram, target - moved + moved.mean(), trace)
+    direction, gradient = ranks.sum(torch.stack([mine.transposed_mv(v) for v in (dual - dual.mean(), target)]))
+    return direction.add_(prior), gradient, target.sub(dual, alpha=shift).norm()  # as Aδ = b - λ·dual
 
 
 def _own_columns(jacobian: LayerJacobian, counts: list[int], ranks: Ranks) -> LayerJacobian:
@@ -149,15 +174,16 @@ def _own_columns(jacobian: LayerJacobian, counts: list[int], ranks: Ranks) -> La
 
 def _add_outer_gram(transpose: Tensor, left: Tensor, right: Tensor) -> None:
     """As `add_gram`, for rows Σ_a u_a ⊗ v_a, whose products are Σ_ab (u_a·u'_b)(v_a·v'_b)."""
-    block = _block(len(transpose))
+    block = _block(transpose)
     for first in range(0, len(transpose), block):
         for a, b in product(range(left.shape[1]), repeat=2):
             overlaps = (part[:, a, first : first + block].T @ part[:, b, first:] for part in (left, right))
             transpose[first : first + block, first:].addcmul_(*overlaps)
 
 
-def _block(size: int) -> int:
-    return 16 * max(6, -(-size // 80))
+def _block(transpose: Tensor) -> int:
+    """A GPU gains more by few launches than by skipping blocks."""
+    return 16 * max(6, -(-len(transpose) // 80)) if transpose.is_cpu else len(transpose)
 
 
 class _Centred:
@@ -178,16 +204,14 @@ def add_gram(transpose: Tensor, rows: Tensor) -> None:
     torch has no symmetric product, and SciPy's runs on a second thread pool that fights with torch's.
     Skipping the blocks above the diagonal saves as much.
     """
-    block = _block(len(rows))
+    block = _block(transpose)
     for first in range(0, len(rows), block):
         transpose[first : first + block, first:].addmm_(rows[first : first + block].conj(), rows[first:].T)
 
 
 def shift_diagonal(gram: Tensor, shift: float) -> float:
     """Add λ to the diagonal, and return the trace from before."""
-    trace = float(gram.diagonal().real.sum())
-    if not math.isfinite(trace):
-        raise ComputationError("The Jacobian is NaN or infinite.")
+    _require_finite(trace := float(gram.diagonal().real.sum()))
     gram.diagonal().add_(shift)
     return trace
 
@@ -205,8 +229,17 @@ def solve_positive(matrix: Tensor, target: Tensor, again: float = 0.0) -> Tensor
     def divide(columns: Tensor) -> Tensor:
         if failed:
             return vectors @ (torch.where(values > noise, 1 / values, 0)[:, None] * (vectors.mH @ columns))
-        half = torch.linalg.solve_triangular(factor, columns, upper=False)
-        return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+        return _substitute(factor, columns)
 
     solution = divide(target.reshape(len(target), -1))
     return (solution + again * divide(solution) if again else solution).reshape(target.shape)
+
+
+def _substitute(factor: Tensor, columns: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def _require_finite(trace: float) -> None:
+    if not math.isfinite(trace):
+        raise ComputationError("The Jacobian is NaN or infinite.")

@@ -44,6 +44,9 @@ class Reconfiguration(torch.optim.Optimizer):
             energy still scatters widely, this keeps a deep network's weights within reach of their linearisation.
     """
 
+    gradient_norm: float | None = None
+    """That of the last step, if its solve has read it."""
+
     def __init__(
         self,
         params: Iterable[Tensor],
@@ -97,7 +100,8 @@ class Reconfiguration(torch.optim.Optimizer):
         """Take a step from ∂ log ψ / ∂θ, (samples, parameters), and the local energies, (samples,).
 
         If either is not finite, it raises a ComputationError and changes nothing. With `ranks`, each passes its own
-        samples, and all take the step that one process would take from all of them.
+        samples, and all take the step that one process would take from all of them. Energies that are on the host
+        already spare it a wait for the device.
         """
         loss = None if closure is None else closure()
         group = self.param_groups[0]
@@ -154,10 +158,13 @@ class Reconfiguration(torch.optim.Optimizer):
         if group.get("damping"):  # a checkpoint of format 1 has none
             shift += group["damping"] * float((group["lr"] * energies).var().nan_to_num(0, 0))
         prior = state["direction"] * (group["momentum"] / unit)
-        step = self._solve(Problem(jacobian, target, prior, count * shift, counts, ranks), state)
+        step = self._solve(
+            Problem(jacobian, target.to(prior.device, non_blocking=True), prior, count * shift, counts, ranks), state
+        )
         if not math.isfinite(step.distance):
             finite = energies.isfinite().all()
             raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
+        self.gradient_norm = step.gradient_norm and step.gradient_norm * 2 * unit / count
         return step.direction * unit, step.gradient * (2 * unit / count), step.distance * unit / math.sqrt(count)
 
     def _solve(self, problem: Problem, state: dict[str, Any]) -> Step:

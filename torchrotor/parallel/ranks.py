@@ -84,6 +84,14 @@ class Ranks:
                 dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
+    def objects(self, value: Any) -> list[Any]:
+        """Every rank's value."""
+        values = [value] * self.size
+        if self.size > 1:
+            with self._contact():
+                dist.all_gather_object(values, value, group=self.group)
+        return values
+
     def from_root(self, work: Callable[[], Result]) -> Result:
         """Do the work on rank 0 alone. All ranks return its result, or raise its InputError."""
         try:

@@ -36,6 +36,7 @@ class Drive:
         def at(time: float) -> RotorHamiltonian:
             index, share = divmod(float(np.interp(time, times, range(len(times)))), 1)
             before, after = hamiltonians[int(index)], hamiltonians[min(int(index) + 1, len(times) - 1)]
+            after = after.on(before.h.device)
             return before.with_weights(before.h.lerp(after.h, share), before.beta.lerp(after.beta, share))
 
         return cls(at, times)

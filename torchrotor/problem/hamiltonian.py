@@ -1,5 +1,6 @@
 """The rotor Hamiltonian, equation 1 of Stokes et al., arXiv 2107.07105."""
 
+import copy
 from typing import Any
 
 import torch
@@ -73,6 +74,16 @@ class RotorHamiltonian(nn.Module):
         h, beta = self.h if h is None else h, self.beta if beta is None else beta
         model = RotorHamiltonian(self.graph, h, beta, manifold=self.manifold, potential=self.potential)
         return model.to(self.h.device)
+
+    def on(self, device: torch.device | str) -> "RotorHamiltonian":
+        """Itself if it is on this device, and else a copy there. `to` would move it in place, for all who hold it."""
+        return self if self.h.to(device) is self.h else self.shallow_copy().to(device)
+
+    def shallow_copy(self) -> "RotorHamiltonian":
+        """It shares the weights, but can be moved alone."""
+        twin = copy.copy(self)
+        twin._buffers = dict(self._buffers)
+        return twin
 
     def check_configurations(self, x: Tensor) -> None:
         """Raise an InputError unless x has the shape (batch, sites, d + 1)."""

@@ -64,15 +64,18 @@ class Sphere:
         normal = self.normalize(x + axes[0].copysign(x[..., :1]))
         return torch.stack([axes[a] - 2 * normal[..., a, None] * normal for a in range(1, self.dim + 1)])
 
-    def move(self, x: Tensor, cos: Tensor, sin: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    def move(
+        self, x: Tensor, cos: Tensor, sin: Tensor, generator: torch.Generator | None = None, noise: Tensor | None = None
+    ) -> Tensor:
         """Go along a great circle through x, by the angle with this cosine and sine (shape x.shape[:-1]).
 
-        On the circle a positive angle is anticlockwise. Elsewhere the direction is uniformly random.
+        On the circle a positive angle is anticlockwise. Elsewhere the direction is random, or that of `noise`.
         """
         if self.dim == 1:
             direction = self.tangent_basis(x)[0]
         else:
-            noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+            if noise is None:
+                noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
             direction = self.normalize(self.project(x, noise))
         return self.normalize(cos[..., None] * x + sin[..., None] * direction)
 

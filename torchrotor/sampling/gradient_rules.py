@@ -101,7 +101,22 @@ def trajectories(
     ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The kept configurations, as for `Rule.run`, and the fraction of the trajectories that each chain accepted."""
-    sphere, generator, x = Sphere.holding(x), generator_for(x, seed), _chains_last(x)
+    generator = generator_for(x, seed)
+    uniform, normal = (
+        x.new_empty(len(keep), 2, len(x)),
+        x.new_empty(len(keep), *x.shape[1:], len(x), dtype=torch.float32),
+    )
+    for t in range(len(keep)):
+        uniform[t].uniform_(generator=generator)
+        normal[t].normal_(generator=generator)
+    return trajectories_with(ansatz, x, step_size, keep, steps, uniform, normal)
+
+
+def trajectories_with(
+    ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], steps: int, uniform: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From random numbers (trajectories, 2, chains) and (trajectories, sites, d + 1, chains)."""
+    sphere, x = Sphere.holding(x), _chains_last(x)
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
         value, force = ansatz.value_and_gradient(points if isinstance(ansatz, WithKernels) else points.contiguous())
@@ -109,10 +124,8 @@ def trajectories(
 
     kept, accepted = x.new_empty(int(keep.sum()), *x.shape), x.new_zeros(len(x))
     log_psi, gradient = evaluate(x)
-    for wanted, place in zip(keep, keep.cumsum() - 1, strict=True):
-        stretch, chance = torch.rand(2, len(x), generator=generator, dtype=x.dtype, device=x.device)
+    for wanted, place, (stretch, chance), noise in zip(keep, keep.cumsum() - 1, uniform, normal, strict=True):
         step = (step_size[:, None, None] * (1 + JITTER * (2 * stretch - 1))).permute(2, 0, 1)
-        noise = torch.randn(x.shape[1:] + x.shape[:1], generator=generator, dtype=torch.float32, device=x.device)
         momentum = sphere.project(x, noise.permute(2, 0, 1).to(x.dtype))
         trial, value, force, before = x, log_psi, gradient, _squared_norm(momentum)
         for done in range(steps):

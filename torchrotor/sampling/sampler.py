@@ -133,7 +133,8 @@ class Sampler:
         chains.warm = True
 
     def _advance(self, ansatz: Ansatz, chains: Chains, keep: NDArray[np.bool_], adapt: bool) -> Samples:
-        rule, stride = self.rule_for(ansatz), max(1, _MOVES_PER_CALL // chains.x.shape[:2].numel())
+        moves = _MOVES_PER_CALL if chains.x.is_cpu else 32 * _MOVES_PER_CALL  # a GPU wants few launches
+        rule, stride = self.rule_for(ansatz), max(1, moves // chains.x.shape[:2].numel())
         if len(keep) > stride:
             pieces = np.split(keep, range(stride, len(keep), stride))
             parts = [self._advance(ansatz, chains, piece, adapt=False) for piece in pieces]

@@ -37,15 +37,25 @@ class SingleRotorRule:
 @replaceable
 def sweeps(ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int) -> tuple[Tensor, Tensor]:
     """The arguments and results are those of `Rule.run`."""
+    generator = generator_for(x, seed)
+    uniform = torch.rand(2, len(keep), x.shape[1], len(x), generator=generator, dtype=x.dtype, device=x.device)
+    normal = torch.randn(len(keep) * (x.shape[2] > 2), *x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    return sweeps_with(ansatz, x, step_size, keep, uniform, normal)
+
+
+def sweeps_with(
+    ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], uniform: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From random numbers (2, sweeps, sites, chains), and beyond the circle also (sweeps, chains, sites, d + 1)."""
     sphere, (chains, sites), form = Sphere.holding(x), x.shape[:2], ansatz.boltzmann_form()
     walker: Walker = IncrementalWalker(form, x) if form else ForwardWalker(ansatz)
-    generator = generator_for(x, seed)
-    turn, chance = torch.rand(2, len(keep), sites, chains, generator=generator, dtype=x.dtype, device=x.device)
+    turn, chance = uniform.to(x.dtype)
     angle = (2 * turn.mT - 1) * step_size
     cos, sin, threshold = angle.cos(), angle.sin(), chance.log()
     x, kept, accepted = x.clone(), [], x.new_zeros(sites)
     for t, wanted in enumerate(keep):
-        accepted += walker.sweep(x, sphere.move(x, cos[t], sin[t], generator), threshold[t]).sum(1)
+        proposals = sphere.move(x, cos[t], sin[t], noise=normal[t] if sphere.dim > 1 else None)
+        accepted += walker.sweep(x, proposals, threshold[t]).sum(1)
         if wanted:
             kept.append(x.clone())
     return torch.stack(kept), accepted / (len(keep) * chains)

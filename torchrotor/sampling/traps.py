@@ -24,9 +24,10 @@ def start_ordered(chains: Chains, hamiltonian: RotorHamiltonian) -> None:
 def reorient(ansatz: Ansatz, chains: Chains) -> None:
     """One Metropolis move that turns or reflects each configuration as a whole, and so joins the two chiralities."""
     x, generator = chains.mine, torch.Generator().manual_seed(chains.next_seed())
-    trial = x @ _orthogonal(x, generator).to(x)
-    gain = 2 * (ansatz.value_and_gradient(trial)[0] - ansatz.value_and_gradient(x)[0]).real
-    taken = gain > torch.rand(len(x), generator=generator, dtype=x.dtype).log().to(x.device)
+    trial = x @ _orthogonal(x, generator).to(x, non_blocking=True)
+    after, before = ansatz.value_and_gradient(torch.cat([trial, x]))[0].real.chunk(2)
+    gain = 2 * (after - before)
+    taken = gain > torch.rand(len(x), generator=generator, dtype=x.dtype).log().to(x.device, non_blocking=True)
     x.copy_(torch.where(taken[:, None, None], trial, x))
 
 
@@ -41,7 +42,7 @@ def free_trapped(chains: Chains, local_energy: Tensor) -> None:
     means, spread = local_energy.mean(0), local_energy.var(0).mean().sqrt()
     order = means.argsort()
     low = len(order) // 10  # the very lowest may be outliers of their own
-    trapped = local_energy.amin(0) > means[order[low]] + _TRAPPED * spread
+    trapped = local_energy.amin(0) > means[order[low : low + 1]] + _TRAPPED * spread
     donors = order[low + (trapped.cumsum(0) % (len(order) - low - trapped.sum()).clamp(min=1))]
     chains.mine.copy_(torch.where(trapped[:, None, None], chains.mine[donors], chains.mine))
 

@@ -6,6 +6,7 @@ LAYERS = 4  # on 4×4, 3 layers or 16 channels reach a 1.3 to 1.5 times larger s
 
 # Sampler
 NUM_SAMPLES = 1000
+GPU_SAMPLES = (2048, 4096)  # the larger that its memory allows, as 250 chains leave most of a GPU idle
 THINNING = 2  # sweeps; τ of the local energy is then below 2 on small graphs, at a fraction of a step's cost
 WARMUP = 100  # sweeps
 TARGET_ACCEPTANCE = 0.5  # the error bar changes little between 0.3 and 0.6

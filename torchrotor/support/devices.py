@@ -1,5 +1,8 @@
 """Choosing where to compute."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
 from torchrotor.support.errors import InputError
@@ -28,3 +31,26 @@ def resolve_device(name: str | torch.device, local_rank: int | None = None) -> t
 def generator_for(x: torch.Tensor, seed: int) -> torch.Generator:
     """A seeded generator of random numbers on the device of x."""
     return torch.Generator("cpu" if x.is_meta else x.device).manual_seed(seed)
+
+
+def free_bytes(device: torch.device) -> int | None:
+    """Of a GPU, with what torch holds for reuse. None stands for the host's memory."""
+    if device.type != "cuda":
+        return None
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """A block in which a GPU does not round float32 products to TF32's 10 bits, whatever the user has allowed."""
+    if device.type == "cpu":
+        yield
+        return
+    flags = torch.backends.cuda.matmul
+    name, exact = ("fp32_precision", "ieee") if hasattr(torch.backends, "fp32_precision") else ("allow_tf32", False)
+    before = getattr(flags, name)
+    setattr(flags, name, exact)
+    try:
+        yield
+    finally:
+        setattr(flags, name, before)

@@ -17,10 +17,11 @@ from torchrotor.backends.seam import Case
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.callbacks import SaveSamples
-from torchrotor.drivers.training.planning import rank_device, require_step_memory, step_limit
+from torchrotor.drivers.training.planning import default_num_samples, require_step_memory, step_limit
 from torchrotor.drivers.training.run import train
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.parallel.launch import join_ranks, one_voice
+from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.sampling import RULES
@@ -82,7 +83,10 @@ def _checked_state(
     outlined = isinstance(config.ansatz, schema.RBM | schema.Product) and not user_code.ansatz_is_named()
     with blame("ansatz"), torch.device("meta" if outlined else "cpu"):
         ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
-    sampler = build_sampler(config.sampler, ansatz)
+    sized = (
+        {} if "num_samples" in config.sampler.model_fields_set else {"num_samples": default_num_samples(ansatz, device)}
+    )
+    sampler = build_sampler(config.sampler.model_copy(update=sized), ansatz)
     require_step_memory(hamiltonian, ansatz, sampler, optimizer, device, ranks)
     if outlined:
         ansatz = build_ansatz(config.ansatz, hamiltonian, options.seed, options.fused)
@@ -112,7 +116,12 @@ def _filled_in(config: schema.Config, state: VariationalState, sr: SRSettings) -
     hamiltonian, ansatz, sampler = state.hamiltonian, state.ansatz, state.sampler
     assert sampler.rule is not None
     options, rule = config.trainer, next(name for name, kind in RULES.items() if type(sampler.rule) is kind)
-    sampling = {"num_chains": sampler.shape[1], "thinning": sampler.thinning, "rule": rule}
+    sampling = {
+        "num_samples": sampler.num_samples,
+        "num_chains": sampler.shape[1],
+        "thinning": sampler.thinning,
+        "rule": rule,
+    }
     steps = step_limit(ansatz, options.max_steps, options.max_seconds, options.patience, options.target_error)
     sections = {
         "ansatz": _resolved(config.ansatz, ansatz),

@@ -1,10 +1,12 @@
 """Which ansätze the numba kernels serve, and which kernel replaces which definition."""
 
+import copy
 from contextlib import AbstractContextManager
 
 import torch
 
 from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM
+from torchrotor.backends.checking import Trial, caught
 from torchrotor.backends.cpu import general, walk
 from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
 from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
@@ -69,6 +71,9 @@ class Numba(Backend):
         # The definition of the local energy calls `derivatives`, which a subclass may have overridden.
         plain = type(ansatz).derivatives is RotorNet.derivatives
         return {**_NETWORK, Ansatz.local_energy: evaluate.local_energy} if plain else _NETWORK
+
+    def fault(self, ansatz: Ansatz, case: Case, *, always: bool = False) -> str | None:
+        return caught(lambda: Trial(copy.deepcopy(ansatz), case).values(self.kernels(ansatz))) if always else None
 
     def helpers(self, device: torch.device) -> Kernels:
         return _HELPERS if device.type == "cpu" else {}

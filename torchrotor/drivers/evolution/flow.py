@@ -87,7 +87,7 @@ class Flow:
     def slope(self, time: float, position: Tensor) -> Slope:
         self.move_to(position)
         ansatz = self.state.served
-        log_psi, _, energy = ansatz.local_values(self.drive(time).to(self.x.device), self.x)
+        log_psi, _, energy = ansatz.local_values(self.drive(time).on(self.x.device), self.x)
         if not energy.isfinite().all():
             raise ComputationError("A local energy is NaN or infinite.")
         self._sampled_from = self.power * log_psi.real if self._sampled_from is None else self._sampled_from

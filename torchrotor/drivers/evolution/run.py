@@ -142,7 +142,7 @@ def evolve(
             )
             bar.update(clock.time - bar.n)
             loop.after_step(f"The evolution stopped at t = {clock.time:.4g}")
-    moving.hamiltonian = drive(clock.time).to(moving.chains.x.device)
+    moving.hamiltonian = drive(clock.time).on(moving.chains.x.device)
     trajectory.details = {
         "steps": clock.steps,
         "rejected_steps": clock.rejections,

@@ -16,6 +16,7 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.gradient_rules import HamiltonianRule
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count
+from torchrotor.support.devices import free_bytes
 from torchrotor.support.errors import InputError
 from torchrotor.support.memory import require_memory
 
@@ -39,6 +40,7 @@ def moving_copy(
         80 * require_count("evolve.num_samples", num_samples, minimum=2) * parameters,
         f"A step with {num_samples:,} samples and {parameters:,} parameters",
         "Lower evolve.num_samples, or use a smaller ansatz.",
+        available=free_bytes(state.chains.x.device),
     )
     sampler = MetropolisSampler(
         num_samples, warmup=defaults.WARMUP // (4 if state.chains.warm else 1), rule=HamiltonianRule()

@@ -54,7 +54,7 @@ class Trend(pl.Callback):
         self.history: list[list[float]] = []
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        variance, mean = torch.var_mean(outputs["local_energy"])
+        variance, mean = torch.var_mean(outputs["on_host"])
         self.history.append([float(mean), float(variance)])
         del self.history[:-_REMEMBERED_STEPS]
 

@@ -1,19 +1,19 @@
-"""What is settled before a run starts: whether it fits, how long it is, and where it runs."""
+"""What is settled before a run starts: whether it fits, and how long and how large it is."""
 
 import math
 
 import torch
+from torch import nn
 
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.backends.chunks import held_per_sample
+from torchrotor.backends.chunks import chunk_budget, held_per_sample
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.parallel.environment import local_rank
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.chains import require_enough_chains
 from torchrotor.support import defaults
-from torchrotor.support.devices import resolve_device
+from torchrotor.support.devices import free_bytes
 from torchrotor.support.memory import available_bytes, require_memory
 
 
@@ -36,7 +36,7 @@ def require_step_memory(
             jacobian + 24 * side**2 + 80 * parameters + 48 * samples * hamiltonian.num_sites,
             f"A step with {samples:,} samples and {parameters:,} parameters",
             "Lower sampler.num_samples, or use a smaller ansatz (ansatz.channels or ansatz.num_hidden).",
-            available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
+            available=free_bytes(device),
         )
 
     def require_all() -> None:
@@ -56,5 +56,10 @@ def step_limit(ansatz: Ansatz, max_steps: int | None, *other_limits: float | Non
     return defaults.MAX_STEPS if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_STEPS
 
 
-def rank_device(name: str | torch.device, ranks: Ranks) -> torch.device:
-    return resolve_device(name, local_rank() if ranks.size > 1 else None)
+def default_num_samples(ansatz: nn.Module | None, device: torch.device) -> int:
+    """A GPU gets as many as keep the Jacobian and the Gram matrix within an eighth of its memory."""
+    if device.type != "cuda":
+        return defaults.NUM_SAMPLES
+    parameters = sum(parameter.numel() for parameter in ansatz.parameters()) if isinstance(ansatz, nn.Module) else 0
+    fitting = (n for n in defaults.GPU_SAMPLES if 4 * n * parameters + 48 * n**2 <= chunk_budget(device))
+    return max(fitting, default=defaults.NUM_SAMPLES)

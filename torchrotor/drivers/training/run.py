@@ -20,11 +20,12 @@ from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
 from torchrotor.drivers.training.convergence import Trend
 from torchrotor.drivers.training.fitting import fit, make_trainer, run_loggers
-from torchrotor.drivers.training.planning import rank_device, require_step_memory, step_limit
+from torchrotor.drivers.training.planning import default_num_samples, require_step_memory, step_limit
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.drivers.training.stopping import StopFromOutside, StopWhenConverged
 from torchrotor.drivers.training.vmc import VMC
 from torchrotor.parallel.launch import join_ranks
+from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
@@ -78,6 +79,10 @@ def train(
         require_count("final_samples", final_samples, minimum=2)
     ranks = join_ranks() if distributed else ALONE
     target = rank_device(device, ranks)
+    saved = None if out is None else Path(out) / run_files.CHECKPOINT
+    if sampler is None and not isinstance(ansatz, VariationalState):
+        before = ranks.from_root(lambda: _num_samples_of(saved) if resume else None)
+        sampler = MetropolisSampler(before or default_num_samples(ansatz, target))
     module = VMC(
         hamiltonian,
         RotorNet(hamiltonian, seed=seed) if ansatz is None else ansatz,
@@ -103,7 +108,6 @@ def train(
     extras = [*callbacks, *([ProgressBar()] if speaks else []), outside, trend]
     if patience is not None or target_error is not None:
         extras.append(converged)
-    saved = None if out is None else Path(out) / run_files.CHECKPOINT
     if saved is not None:
         extras.append(RunCheckpoint(saved, require_count("checkpoint_every", checkpoint_every)))
     steps_before = ranks.from_root(lambda: _restore(module, saved, resume))
@@ -149,6 +153,13 @@ def _final_samples(state: VariationalState, steps: int, converged: StopWhenConve
         # The variance is below target_error × scale, so at τ ≤ 2 the error bar comes out below the target.
         count = max(count, 2 * state.hamiltonian.energy_scale() / converged.target_error)
     return int(count)
+
+
+def _num_samples_of(saved: Path | None) -> int | None:
+    """The default differs between devices, and a run keeps its own."""
+    content = checkpoint.read_checkpoint(require_folder_to_resume(saved))
+    count = content.get("hyper_parameters", {}).get("sampler.num_samples")
+    return int(count) if count in defaults.GPU_SAMPLES else None
 
 
 def _restore(module: VMC, saved: Path | None, resume: bool) -> int:

@@ -35,7 +35,7 @@ class StopWhenConverged(pl.Callback):
         self.history: list[list[float]] = []
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        energy = outputs["local_energy"]
+        energy = outputs.get("on_host", outputs["local_energy"])
         self.history.append([float(energy.mean()), float(energy.var())])
         del self.history[: -2 * max(self.patience or 0, _TARGET_WINDOW)]
         if self.target_error is not None and (windows := self._windows(_TARGET_WINDOW, trainer.global_step)):

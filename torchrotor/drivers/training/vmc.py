@@ -94,6 +94,11 @@ class VMC(pl.LightningModule):
         return _Epoch(self.steps_per_epoch)
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError(
+                "The Trainer has chosen Apple's GPU, which has no float64 for the rotors and their energies. "
+                'Pass accelerator="cpu" to the Trainer.'
+            )
         self.state.chains.ranks = ALONE  # a fit that failed has left its own
         self.state.spread_over(Ranks(dist.group.WORLD) if self.trainer.world_size > 1 else ALONE)
         # DistributedDataParallel would overwrite each rank's chains with rank 0's.
@@ -105,31 +110,36 @@ class VMC(pl.LightningModule):
 
     @torch.no_grad()
     def training_step(self, *_: Any) -> dict[str, Tensor]:
-        """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy",
-        and this rank's samples as "x".
+        """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy", a copy of them
+        on the CPU as "on_host", and this rank's samples as "x".
         """
         optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
         scheduler: Any = self.lr_schedulers()
         state = self.state
         with unchanged():
             samples = state.sample(adapt=True)
-            acceptance = self._checked_acceptance(samples.acceptance)
             x = samples.x.flatten(0, 1)
             mine, jacobian = state.local_energy(x), self.jacobian(x, optimizer)
-        if acceptance == 0:  # frozen samples cannot tell how far the momentum would move the state
-            optimizer.state.clear()
+        local_energy, ranks = state.chains.join(mine.view(samples.x.shape[:2])), state.chains.ranks
+        # One wait for the device brings all that the host has to know. The solve is the only other.
+        on_host, rates, step_sizes = _to_host(local_energy, samples.acceptance, state.chains.step_size)
+        if (acceptance := self._checked_acceptance(rates)) == 0:
+            optimizer.state.clear()  # frozen samples cannot tell how far the momentum would move the state
         lr = optimizer.param_groups[0]["lr"]
-        optimizer.step(jacobian=jacobian, local_energy=mine, ranks=state.chains.ranks)
+        optimizer.step(jacobian=jacobian, local_energy=mine if ranks.size > 1 else on_host.flatten(), ranks=ranks)
         state.free_trapped_chains(mine.view(samples.x.shape[:2]))
-        local_energy = state.chains.join(mine.view(samples.x.shape[:2]))
-        scheduler.step(*([float(local_energy.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
+        scheduler.step(*([float(on_host.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
 
         step, trainer = self.global_step, self.trainer
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]  # set by a connector
         write = every > 0 and (step % every == 0 or step in (1, trainer.max_steps))
         if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
-            self._publish(local_energy, {"acceptance": acceptance, "lr": lr}, write)
-        return {"local_energy": local_energy, "x": samples.x}
+            extra = {
+                "grad_norm": optimizer.gradient_norm or self._gradient_norm(),
+                "step_size": float(step_sizes.mean()),
+            }
+            self._publish(on_host, extra | {"acceptance": acceptance, "lr": lr}, write)
+        return {"local_energy": local_energy, "on_host": on_host, "x": samples.x}
 
     def jacobian(self, x: Tensor, optimizer: SR) -> Jacobian:
         """In the form that is cheapest for a step of this optimiser."""
@@ -161,21 +171,22 @@ class VMC(pl.LightningModule):
             self._rejected_in_a_row = 0
         return acceptance
 
+    def _gradient_norm(self) -> float:
+        parameters = self.state.ansatz.trainable_parameters()
+        return float(torch.cat([p.grad.flatten() for p in parameters if p.grad is not None]).norm())
+
     def _publish(self, local_energy: Tensor, extra: dict[str, float], write: bool) -> None:
         """Hand the metrics to the callbacks, the progress bar and the loggers.
 
         `self.log` would cost a third of a small step, and cannot show `energy ± error` in a stock progress bar.
         """
         energy = estimate(local_energy)
-        gradient = torch.cat([p.grad.flatten() for p in self.state.ansatz.trainable_parameters() if p.grad is not None])
         metrics = {
             "energy": energy.mean,
             "energy_error": energy.error,
             "energy_std": energy.std,
             "r_hat": energy.r_hat,
             "tau": energy.tau,
-            "grad_norm": float(gradient.norm()),
-            "step_size": float(self.state.chains.step_size.mean()),
             **extra,
         }
         if self.reference_energy is not None:
@@ -217,6 +228,14 @@ class VMC(pl.LightningModule):
             for key, value in values.items()
             if key != "scheduler"
         }
+
+
+def _to_host(*tensors: Tensor) -> list[Tensor]:
+    """In one transfer."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    parts = torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([tensor.numel() for tensor in tensors])
+    return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def _state_to_train(

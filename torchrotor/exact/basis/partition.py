@@ -4,6 +4,8 @@ A basis state is an int64 key, and every off-diagonal term of an operator adds a
 Keys are sorted across the ranks, so each rank owns one interval of them.
 """
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -69,6 +71,12 @@ class Halo:
         self._to_receive = ranks.counts_to_receive(self._to_send)
         self.num_below = sum(self._to_receive[: ranks.rank])
         self.keys = self.extend(basis.keys)
+
+    def on(self, device: torch.device) -> "Halo":
+        """A copy that extends vectors on this device."""
+        moved = copy.copy(self)
+        moved._rows = self._rows.to(device)
+        return moved
 
     def extend(self, vector: Tensor) -> Tensor:
         """This rank's entries of a vector between those of its halo, in the order of `keys`."""

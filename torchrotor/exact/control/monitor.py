@@ -11,6 +11,7 @@ import torch
 from torchrotor.exact.control.stash import Stash
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.support.checks import require_positive
+from torchrotor.support.devices import free_bytes
 from torchrotor.support.memory import available_bytes
 
 _SECONDS_BETWEEN_LINES = 2.0
@@ -18,18 +19,26 @@ _SECONDS_BETWEEN_LINES = 2.0
 
 class Monitor:
     def __init__(
-        self, ranks: Ranks, progress: bool, max_seconds: float | None, max_memory_gb: float | None, stash: Stash
+        self,
+        ranks: Ranks,
+        progress: bool,
+        max_seconds: float | None,
+        max_memory_gb: float | None,
+        stash: Stash,
+        device: torch.device | None = None,
     ) -> None:
         for name, limit in (("max_seconds", max_seconds), ("max_memory_gb", max_memory_gb)):
             if limit is not None:
                 require_positive(f"solver.{name}", limit)
-        self.stash = stash
+        self.stash, self.device = stash, device or torch.device("cpu")
         self.ranks, self.progress, self.max_seconds = ranks, progress and ranks.rank == 0, max_seconds
         self.started = self._last_line = time.perf_counter()
-        machines, free = ranks.gather(torch.tensor([zlib.crc32(socket.gethostname().encode()), available_bytes()])).T
+        own = zlib.crc32(socket.gethostname().encode()), available_bytes(), free_bytes(self.device) or available_bytes()
+        machines, free, on_device = ranks.gather(torch.tensor(own)).T
         neighbours = (machines[:, None] == machines).sum(1)
         # The shares are equal, so the rank with the least memory sets the budget of all.
-        self.memory = float((free / neighbours).min()) * ranks.size if max_memory_gb is None else max_memory_gb * 1e9
+        least = float(torch.minimum(free / neighbours, on_device).min())
+        self.memory = least * ranks.size if max_memory_gb is None else max_memory_gb * 1e9
 
     @property
     def seconds(self) -> float:

@@ -109,7 +109,7 @@ class Stash:
         index["saves"] += 1
         names = [f"part-{index['saves']}-{rank}.npz" for rank in range(self.ranks.size)]
         with atomic_write(folder / names[self.ranks.rank]) as stream:
-            np.savez(stream, keys=keys.numpy(), vectors=vectors[:levels].numpy())
+            np.savez(stream, keys=keys.numpy(), vectors=vectors[:levels].cpu().numpy())
         self.ranks.wait()
         index["stages"][label] = {"parts": names, "context": context}
         if self.ranks.rank == 0:

@@ -12,7 +12,7 @@ from torch.nn.functional import hardshrink
 from torchrotor.exact.control.monitor import Monitor
 from torchrotor.exact.eigensolvers.lobpcg import Eigenpairs
 from torchrotor.exact.operators.products import cg_update
-from torchrotor.exact.operators.sparse import SparseOperator
+from torchrotor.exact.operators.sparse import SparseOperator, TorchOperator
 from torchrotor.exact.solution import Request
 
 _EPS = torch.finfo(torch.float64).eps
@@ -24,9 +24,9 @@ def inverse_power(
     operator: SparseOperator, lower_bound: float, request: Request, monitor: Monitor
 ) -> tuple[Eigenpairs, list[int], str | None]:
     """The ground state, the CG iterations of each outer iteration, and why it stopped short, if it did."""
-    ranks = operator.ranks
+    ranks, operator = operator.ranks, operator.on(monitor.device)
     inverse_diagonal = 1 / (operator.diagonal - lower_bound)  # the paper's M⁻²
-    state = monitor.stash.guess("inverse power", operator.basis.random_vector()[None])[0]
+    state = monitor.stash.guess("inverse power", operator.basis.random_vector()[None])[0].to(monitor.device)
     state /= math.sqrt(ranks.dot(state, state))
     energy = float(operator.residuals(state[None])[0])
     solutions = state.new_zeros(_EXTRAPOLATED_ITERATES if request.warm_start else 0, len(state))
@@ -51,7 +51,7 @@ def inverse_power(
             failure = monitor.why_stopped(request.max_iterations)
         monitor.stash.keep(operator.basis.keys, state[None], now=failure is not None)
     energies, residuals = operator.residuals(state[None])
-    return Eigenpairs(energies, state[None], residuals, len(counts), failure is None), counts, failure
+    return Eigenpairs(energies, state[None].cpu(), residuals, len(counts), failure is None), counts, failure
 
 
 def _conjugate_gradients(
@@ -64,14 +64,21 @@ def _conjugate_gradients(
     operator.apply(x, image, shift)
     residual = target - image
     size, count = ranks.dot(residual, torch.mul(residual, inverse_diagonal, out=direction)), 0
-    vectors = [vector.numpy() for vector in (direction, image, inverse_diagonal, x, residual)]
+    vectors = direction, image, inverse_diagonal, x, residual
+    arrays = None if isinstance(operator, TorchOperator) else [vector.numpy() for vector in vectors]
     while size > goal and count < request.max_cg_iterations:
         step = size / ranks.total(operator.apply(direction, image, shift))
-        size, before = ranks.total(cg_update(step, *vectors)), size
+        size, before = ranks.total(cg_update(step, *arrays) if arrays else _update(step, *vectors)), size
         if size > goal:
             direction.mul_(size / before).addcmul_(residual, inverse_diagonal)
         count += 1
     return count, size <= goal
+
+
+def _update(step: float, direction: Tensor, image: Tensor, scale: Tensor, x: Tensor, residual: Tensor) -> float:
+    """`cg_update` on any device."""
+    x.add_(direction, alpha=step)
+    return float(scale @ residual.sub_(image, alpha=step).square())
 
 
 def _extrapolate(solutions: Tensor, done: int) -> Tensor:

@@ -34,14 +34,16 @@ def lobpcg(
 ) -> Eigenpairs:
     """The lowest levels, one for each row of `guess`, until each residual is within its tolerance.
 
-    The preconditioner is 1 / max(diagonal - E, scale / 5), for the Hamiltonian's energy scale.
+    The preconditioner is 1 / max(diagonal - E, scale / 5), for the Hamiltonian's energy scale. It works on the
+    monitor's device, and takes and returns tensors on the CPU.
     """
-    ranks, levels = operator.ranks, len(guess)
+    ranks, levels, operator = operator.ranks, len(guess), operator.on(monitor.device)
     # Rows: the Ritz vectors X, the last steps P, and the preconditioned residuals W. space[1] is H on space[0].
-    space = torch.from_numpy(np.empty((2, 3 * levels, guess.shape[1])))  # NumPy asks for huge pages
+    shape, like = (2, 3 * levels, guess.shape[1]), operator.diagonal
+    space = torch.from_numpy(np.empty(shape)) if like.is_cpu else like.new_empty(shape)  # NumPy asks for huge pages
     space[0, :levels] = guess
     known, new, iterations = 0, levels, 0
-    projected = guess.new_empty(0, 0)
+    projected = space.new_empty(0, 0)
     while True:
         size = known + _orthonormalise(space[0, : known + new], known, ranks)
         for row in range(known, size):
@@ -58,7 +60,7 @@ def lobpcg(
         residuals = torch.addcmul(
             space[1, :levels], energies[:, None], space[0, :levels], value=-1, out=space[0, known : known + levels]
         )
-        norms = ranks.sum(torch.stack([row @ row for row in residuals])).sqrt()
+        norms = ranks.sum(torch.stack([row @ row for row in residuals])).sqrt().cpu()
         active = (norms > tolerances).nonzero()[:, 0].tolist()
         monitor.report(
             f"{operator.basis.size:,} states, step {iterations}: energy {energies[0]:.12g}, residual {norms[0]:.1e}"
@@ -71,7 +73,7 @@ def lobpcg(
             energies, norms = operator.residuals(space[0, :levels])
             converged = bool((norms <= 1.5 * tolerances).all())
             if converged or give_up:
-                return Eigenpairs(energies, space[0, :levels].clone(), norms, iterations, converged)
+                return Eigenpairs(energies, space[0, :levels].to("cpu", copy=True), norms, iterations, converged)
         iterations += 1
         if not active or iterations % _REFRESH_EVERY == 0:
             known, new, projected = 0, known, projected[:0, :0]

@@ -39,19 +39,15 @@ class SparseOperator:
             row, filled = row + len(lengths), place.stop
         unsigned = f"u{offsets.itemsize}"  # spares the kernel a test for negative indices
         self._arrays = offsets.view(unsigned), columns[:filled].view(unsigned), entries[:filled]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            self.matrix = torch.sparse_csr_tensor(
-                torch.from_numpy(offsets),
-                torch.from_numpy(columns[:filled]),
-                torch.from_numpy(entries[:filled]),
-                size=(len(rows), len(keys)),
-                check_invariants=False,
-            )
+        self.matrix = _csr(*map(torch.from_numpy, (offsets, columns[:filled], entries[:filled])), width=len(keys))
 
     def apply(self, vector: Tensor, out: Tensor, shift: float = 0.0) -> float:
         """Set `out` to this rank's entries of (H - shift)·vector. Returns this rank's part of vector·out."""
         return products.csr_product(self._arrays, self.halo.extend(vector).numpy(), vector.numpy(), shift, out.numpy())
+
+    def on(self, device: torch.device) -> "SparseOperator":
+        """The operator for vectors on this device."""
+        return self if device.type == "cpu" else TorchOperator(self, device)
 
     def residuals(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The Rayleigh quotients E of normalised vectors, (levels, states), and ‖Hψ - Eψ‖, from fresh products."""
@@ -75,6 +71,28 @@ class MatrixOperator(SparseOperator):
         self.halo, matrix = Halo(basis, basis.keys[:0]), csr_array(off_diagonal + diags_array(diagonal))
         unsigned = f"u{np.dtype(index_type(matrix.nnz)).itemsize}"
         self._arrays = matrix.indptr.astype(unsigned), matrix.indices.astype(unsigned), matrix.data
+
+
+class TorchOperator(SparseOperator):
+    """A copy on any device, whose product is torch's own. The basis stays on the CPU."""
+
+    def __init__(self, source: SparseOperator, device: torch.device) -> None:
+        self.basis, self.ranks, self.halo = source.basis, source.ranks, source.halo.on(device)
+        offsets, columns, entries = source._arrays
+        parts = (offsets.view(f"i{offsets.itemsize}"), columns.view(f"i{columns.itemsize}"), entries)
+        self.diagonal = source.diagonal.to(device)
+        self.matrix = _csr(*(torch.from_numpy(part).to(device) for part in parts), width=len(source.halo.keys))
+
+    def apply(self, vector: Tensor, out: Tensor, shift: float = 0.0) -> float:
+        extended = self.halo.extend(vector)  # which a rank without states takes part in too
+        return float(vector @ torch.sub(self.matrix @ extended, vector, alpha=shift, out=out)) if len(out) else 0.0
+
+
+def _csr(*arrays: Tensor, width: int) -> Tensor:
+    offsets, columns, entries = arrays
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(offsets, columns, entries, (len(offsets) - 1, width), check_invariants=False)
 
 
 def index_type(largest: int) -> type[np.signedinteger]:

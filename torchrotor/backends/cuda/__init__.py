@@ -1,0 +1,1 @@
+"""Triton kernels for CUDA devices. With TRITON_INTERPRET=1 they run on the CPU."""
