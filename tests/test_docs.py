@@ -29,7 +29,12 @@ def snippets(language):
     return [pytest.param(block, id=name) for name, block in blocks]
 
 
-EXAMPLES = [pytest.param(path.read_text(encoding="utf-8"), id=path.name) for path in sorted(ROOT.glob("examples/*.py"))]
+NETWORKS = {"mlp": 400, "convolutions": 100, "transformer": 100}  # these run in full, for so many steps
+EXAMPLES = [
+    pytest.param(path.read_text(encoding="utf-8"), id=path.name)
+    for path in sorted(ROOT.glob("examples/*.py"))
+    if path.stem not in NETWORKS
+]
 
 
 @pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate")
@@ -38,14 +43,13 @@ def test_python_runs_in_short_form(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, value in {"FINAL_SAMPLES": 2, "FINAL_DRAWS": 8, "SITE_SAMPLES": 2, "FEWEST_POINT_SAMPLES": 2000}.items():
         monkeypatch.setattr(defaults, name, value)
-    code = re.sub(r"(max_steps|max_blocks)=\d+", r"\1=10", code).replace("max_seconds=20", "max_steps=2")
-    exec(code.replace("tol=1e-4", "tol=1e-2"), {"__name__": "__main__"})
+    exec(re.sub(r"(max_steps|max_blocks)=\d+", r"\1=10", code), {"__name__": "__main__"})
     assert bool(re.search(r"\d\.\d", capsys.readouterr().out)) == ("print(" in code)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate", "error::torchrotor.SlowDerivatives")
-@pytest.mark.parametrize(("name", "steps"), [("mlp", 400), ("convolutions", 100), ("transformer", 100)])
+@pytest.mark.parametrize(("name", "steps"), NETWORKS.items())
 def test_the_example_networks_reach_the_exact_energy(name, steps, capsys):
     code = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     with torch.random.fork_rng(devices=[]):

@@ -101,7 +101,7 @@ def test_auto_falls_back_and_numba_says_why_it_cannot(name):
 
 
 def test_an_unknown_back_end_is_named():
-    with pytest.raises(InputError, match="one of auto, numba, torch, not 'fortran'"):
+    with pytest.raises(InputError, match="one of auto, numba, triton, torch, not 'fortran'"):
         train(chain(3), backend="fortran")
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.backends.counting import Counts
-from tests.support import CHAIN_ENERGY, chain, configurations
+from tests.support import CHAIN_ENERGY, chain, configurations, slow
 from torchrotor import (
     SR,
     VMC,
@@ -62,8 +62,9 @@ def test_ranks_that_would_share_a_gpu_are_refused(gpus, refused, monkeypatch):
             assert rank_device("cuda", ranks) == torch.device("cuda", 0)
 
 
-def test_apples_gpu_is_refused_before_anything_moves_there():
+def test_apples_gpu_is_refused_before_anything_moves_there(monkeypatch):
     trainer = pl.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False)
+    monkeypatch.setattr(trainer.accelerator, "setup_device", lambda device: None)
     trainer.strategy._root_device = torch.device("mps")
     with pytest.raises(InputError, match=r'no float64.*accelerator="cpu"'):
         trainer.fit(VMC(chain(3), RotorRBM(3)))
@@ -100,7 +101,7 @@ def test_tf32_is_kept_out_of_the_solve_and_the_users_choice_comes_back(monkeypat
     assert (seen, flags.fp32_precision) == (["ieee"], "tf32")
 
 
-@pytest.mark.parametrize("build", [RotorNet, lambda h: RotorRBM(3, seed=0), lambda h: Jastrow(h.graph, 0.3)])
+@pytest.mark.parametrize("build", [slow(RotorNet), lambda h: RotorRBM(3, seed=0), lambda h: Jastrow(h.graph, 0.3)])
 def test_the_built_in_ansatze_run_in_float32_in_plain_torch(build):
     x, state = configurations(20, 3), VariationalState(chain(3), build(chain(3)), backend="torch")
     expected, ansatz = state.local_energy(x), state.ansatz.float()
@@ -139,7 +140,7 @@ def test_solve_refuses_a_device_that_it_cannot_use(options, message):
         solve(chain(3), **options)
 
 
-@pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.parametrize("broken", [False, slow(True)])
 def test_doctor_checks_and_times_each_back_end(broken, capsys, monkeypatch):
     monkeypatch.setitem(choice._FASTEST_FIRST, "triton", lambda: choice._Missing("triton", ImportError("not here")))
     monkeypatch.setattr("torchrotor.app.commands.doctor._SECONDS", 0)

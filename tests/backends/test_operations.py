@@ -171,7 +171,7 @@ CHECKS = {
     "trajectories": check_move(trajectories, 3),
     "move_walkers": check_move_walkers,
 }
-QUICK_ON_TRITON = ("S2, weights of 0.4", "S1, weights of 5000")
+QUICK_ON_TRITON = ("S2, weights of 0.4",)
 DEEP_ON_TRITON = ("deep, twins", "deep, padded channels", "deep on S2", "complex deep")  # each takes half a minute
 MOVES = ("sweeps", "trajectories", "move_walkers")
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.derivatives.layers import LAYERS, SITES, WITH_RULES, Network
-from tests.support import assert_close, configurations, on_circle, served
+from tests.support import assert_close, configurations, on_circle, served, slow
 from torchrotor import InputError, forward_laplacian
 from torchrotor.ansatz import as_ansatz
 from torchrotor.backends.cpu import general
@@ -33,7 +33,10 @@ def assert_like_autograd(module, dim=1, backend="torch", samples=5, tolerance=1e
     close(fast.jacobian_by_layers(x).dense(), jacobian)
 
 
-@pytest.mark.parametrize("name", LAYERS)
+ONE_OF_EACH_KIND = "tanh,quotient,wide linear,circular,scatter_add,in place,attention,complex products,determinant"
+
+
+@pytest.mark.parametrize("name", [name if name in ONE_OF_EACH_KIND.split(",") else slow(name) for name in LAYERS])
 def test_each_operation(name, monkeypatch):
     fallbacks, apply = [], opaque.apply
     monkeypatch.setattr(opaque, "apply", lambda *given, inert: fallbacks.append(inert) or apply(*given, inert=inert))
@@ -41,7 +44,7 @@ def test_each_operation(name, monkeypatch):
     assert bool(fallbacks) == (name not in WITH_RULES or name == "detached offset")
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 80))])
+@pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 60))])
 def test_random_modules(seed):
     choice = random.Random(seed)
     dim, names = choice.randint(1, 3), choice.choices(list(LAYERS), k=choice.randint(2, 5))

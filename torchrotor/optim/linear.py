@@ -27,8 +27,8 @@ class Step(NamedTuple):
     """‖Aδ‖."""
     trace: float
     """tr AᵀA, which sets the size of the rounding errors."""
-    gradient_norm: float | None = None
-    """‖Aᵀb‖, if it was read from the device along with the rest."""
+    gradient_norm: float
+    """‖Aᵀb‖, which is read from the device along with the rest."""
 
 
 class Problem(NamedTuple):

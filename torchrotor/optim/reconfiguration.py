@@ -44,8 +44,8 @@ class Reconfiguration(torch.optim.Optimizer):
             energy still scatters widely, this keeps a deep network's weights within reach of their linearisation.
     """
 
-    gradient_norm: float | None = None
-    """That of the last step, if its solve has read it."""
+    gradient_norm = 0.0
+    """The length of the energy gradient at the last step."""
 
     def __init__(
         self,
@@ -164,7 +164,7 @@ class Reconfiguration(torch.optim.Optimizer):
         if not math.isfinite(step.distance):
             finite = energies.isfinite().all()
             raise ComputationError("The SR step overflowed." if finite else "A local energy is NaN or infinite.")
-        self.gradient_norm = step.gradient_norm and step.gradient_norm * 2 * unit / count
+        self.gradient_norm = step.gradient_norm * 2 * unit / count
         return step.direction * unit, step.gradient * (2 * unit / count), step.distance * unit / math.sqrt(count)
 
     def _solve(self, problem: Problem, state: dict[str, Any]) -> Step:

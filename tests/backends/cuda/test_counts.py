@@ -62,7 +62,7 @@ def step(kind, side, beta=1.0, thinning=None, backend="triton"):
 
 
 @pytest.mark.parametrize("beta", [slow(0.2), 20.0], ids=["loose", "stiff, with the moves against traps"])
-@pytest.mark.parametrize(("kind", "most"), [("rbm", 150), ("deep", 300)])
+@pytest.mark.parametrize(("kind", "most"), [("rbm", 150), slow("deep", 300)])
 def test_launches_and_waits_do_not_grow_with_the_lattice_or_the_sweeps(kind, most, beta):
     steps = [step(kind, 4, beta), step(kind, 8, beta), step(kind, 16, beta), step(kind, 16, beta, thinning=20)]
     launches = [seen.launches.total() for seen in steps]

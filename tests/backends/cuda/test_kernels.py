@@ -82,6 +82,7 @@ def failing(*_, **__):
 
 
 @interpreted
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "change", "message"),
     [

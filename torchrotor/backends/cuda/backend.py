@@ -1,7 +1,6 @@
 """Which ansätze the Triton kernels serve, and which kernel replaces which definition."""
 
 import copy
-from collections.abc import Hashable
 
 import numpy as np
 import torch
@@ -38,7 +37,7 @@ class Triton(Backend):
 
     def __init__(self) -> None:
         self.interpreted = not isinstance(launching.noise_kernel, triton.JITFunction)
-        self._faults: dict[Hashable, str | None] = {}
+        self._faults: dict[object, str | None] = {}
 
     def why_not(self, ansatz: Ansatz, case: Case) -> str | None:
         if case.device.type != "cuda" and not self.interpreted:

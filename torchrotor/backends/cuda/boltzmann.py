@@ -42,7 +42,7 @@ def sweeps(ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_]
 def sweeps_with(
     ansatz: Ansatz, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], uniform: Tensor, normal: Tensor
 ) -> tuple[Tensor, Tensor]:
-    kept, accepted = x.new_empty(np.count_nonzero(keep), *x.shape), x.new_empty(x.shape[:2])
+    kept, accepted = x.new_empty(int(keep.sum()), *x.shape), x.new_empty(x.shape[:2])
     random = uniform, normal if normal.numel() else uniform
     _launch(_sweeps, ansatz, x, step_size.contiguous(), launching.draws(keep, x), len(keep), *random, kept, accepted)
     return kept, accepted.mean(0)

@@ -30,7 +30,7 @@ def trajectories_with(
 ) -> tuple[Tensor, Tensor]:
     net = next(module for module in ansatz.modules() if isinstance(module, RotorNet))
     conformed(net, x[:0])
-    kept, accepted = x.new_empty(np.count_nonzero(keep), *x.shape), x.new_empty(len(x))
+    kept, accepted = x.new_empty(int(keep.sum()), *x.shape), x.new_empty(len(x))
     moves = step_size.contiguous(), launching.draws(keep, x), len(keep), steps, uniform, normal
     Workspace(net, x, _ARRAYS.value).launch(_trajectories, x.contiguous(), len(x), *moves, kept, accepted)
     return kept, accepted

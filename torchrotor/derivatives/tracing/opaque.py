@@ -12,6 +12,8 @@ from torchrotor.derivatives.tracing.program import ONE, ZERO, Entries, Ids, Prod
 
 Function = Callable[[Tensor], Tensor]
 
+_warn_of_loops = getattr(torch._C._functorch, "_set_vmap_fallback_warning_enabled", lambda _: None)
+
 
 def apply(program: Program, function: Function, operand: Ids, size: int, *, inert: bool) -> Ids:
     """`function` maps one sample's vector to one of this size. An inert one has no derivatives."""
@@ -22,12 +24,12 @@ def apply(program: Program, function: Function, operand: Ids, size: int, *, iner
 
 def _each(function: Callable[..., Tensor], *operands: Tensor, out: Tensor) -> None:
     """Where vmap has no rule it loops, which is right. It would say so on every call, past Python's warning filters."""
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    _warn_of_loops(False)
     try:
         with torch.enable_grad():  # without it, some backward passes have no derivative
             out.copy_(vmap(function, -1, -1)(*(part.expand(*part.shape[:-1], out.shape[-1]) for part in operands)))
     finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+        _warn_of_loops(True)
 
 
 class _Opaque:

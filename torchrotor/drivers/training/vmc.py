@@ -135,7 +135,7 @@ class VMC(pl.LightningModule):
         write = every > 0 and (step % every == 0 or step in (1, trainer.max_steps))
         if write or step % self.metrics_every == 0 or trainer.is_last_batch or not trainer.callback_metrics:
             extra = {
-                "grad_norm": optimizer.gradient_norm or self._gradient_norm(),
+                "grad_norm": optimizer.gradient_norm,
                 "step_size": float(step_sizes.mean()),
             }
             self._publish(on_host, extra | {"acceptance": acceptance, "lr": lr}, write)
@@ -170,10 +170,6 @@ class VMC(pl.LightningModule):
         elif self._rejected_in_a_row:
             self._rejected_in_a_row = 0
         return acceptance
-
-    def _gradient_norm(self) -> float:
-        parameters = self.state.ansatz.trainable_parameters()
-        return float(torch.cat([p.grad.flatten() for p in parameters if p.grad is not None]).norm())
 
     def _publish(self, local_energy: Tensor, extra: dict[str, float], write: bool) -> None:
         """Hand the metrics to the callbacks, the progress bar and the loggers.

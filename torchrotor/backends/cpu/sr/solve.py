@@ -95,7 +95,8 @@ def refined_solve(problem: Problem, by_parameters: bool, trusted_trace: float, t
         )
     if not math.isfinite(squared + direction.sum() + gradient.sum()):
         return None
-    return Step(torch.from_numpy(direction), torch.from_numpy(gradient), math.sqrt(abs(squared)), trace)
+    lengths = math.sqrt(abs(squared)), trace, math.sqrt(_dot(gradient, gradient))
+    return Step(torch.from_numpy(direction), torch.from_numpy(gradient), *lengths)
 
 
 def _shifted(matrix: Array, size: int, shift: float, share: float) -> Array:
