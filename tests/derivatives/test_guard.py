@@ -13,8 +13,8 @@ from torch import nn
 
 from tests.derivatives.layers import SITES, Layer, Network
 from tests.derivatives.test_tracing import H, assert_like_autograd
-from tests.support import assert_close, configurations
-from torchrotor import SlowDerivatives
+from tests.support import assert_close, chain, configurations
+from torchrotor import HamiltonianRule, MetropolisSampler, SlowDerivatives, VariationalState
 from torchrotor.ansatz import as_ansatz
 from torchrotor.derivatives import autodiff
 from torchrotor.derivatives.tracing import guard, slopes
@@ -151,3 +151,31 @@ def test_threads_do_not_share_a_workspace():
     expected = [ansatz.derivatives(x, H) for x in batches]
     with ThreadPoolExecutor(4) as pool:
         torch.testing.assert_close(list(pool.map(lambda x: ansatz.derivatives(x, H), batches)), expected)
+
+
+def test_the_trial_weights_of_a_search_for_kinks_do_not_outlive_it():
+    module, x = Network(["tanh"]).double(), configurations(3, SITES)
+    module.head.data.zero_()
+    with guard.unchanged():
+        state = VariationalState(chain(SITES), module)
+        assert_close(state.local_energy(x), chain(SITES).potential_energy(x))
+
+
+def test_a_users_rule_may_change_the_module():
+    class Tempering(HamiltonianRule):
+        def run(self, ansatz, x, *rest):
+            for scale in (0.0, 1.0):
+                module.scale = scale
+                seen.append(bool(ansatz.value_and_gradient(x)[1].any()))
+            return super().run(ansatz, x, *rest)
+
+    module, seen = Changeable().double(), []
+    VariationalState(chain(SITES), module, MetropolisSampler(8, warmup=0, rule=Tempering())).sample()
+    assert seen == [False, True]
+
+
+def test_one_module_serves_many_lattices_in_a_row():
+    module = as_ansatz(nn.Sequential(nn.Linear(2, 1), nn.Tanh(), nn.Flatten(), nn.AdaptiveAvgPool1d(1)))
+    for sites in range(2, 13):
+        x = configurations(2, sites)
+        assert_close(module.value_and_gradient(x)[1], autodiff.value_and_gradient(module, x)[1], 1e-6)

@@ -111,12 +111,7 @@ class RotorRBM(Ansatz):
             return super().jacobian_by_layers(x, dtype)
         x, weights = self._conform(x), self.weight.numel()
         with torch.no_grad():
-            vectors = (
-                torch.cat([self._pulls(x), x], dim=1)
-                .permute(1, 2, 0)
-                .to(dtype, memory_format=torch.contiguous_format)
-                .contiguous()
-            )
+            vectors = torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).contiguous().to(dtype)
         columns = torch.arange(self.num_trainable, device=x.device)
         layer = Layer(columns[:weights], OuterProducts(vectors, self.num_hidden, False))
         return LayerJacobian(

@@ -10,6 +10,7 @@ from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, R
 from torchrotor.app import schema, user_code
 from torchrotor.app.config import load_config
 from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
+from torchrotor.backends.choice import portable
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint, recipe
 from torchrotor.drivers.state import VariationalState
@@ -34,7 +35,7 @@ def load_state(
     Args:
         ansatz: Your class, for `kind: custom`. For a run from Python, it may also be the module itself.
         hamiltonian: For a run from Python with a potential of your own.
-        backend: Replaces the one that the run asked for.
+        backend: Replaces the one that the run asked for. A run on "triton" opens with "auto".
     """
     saved, config = checkpoint.read_checkpoint(Path(folder, run_files.CHECKPOINT)), Path(folder, run_files.CONFIG)
     if not config.exists():
@@ -43,7 +44,8 @@ def load_state(
         raise InputError(f"{config} holds the Hamiltonian of this run. Leave out `hamiltonian`.")
     else:
         with user_code.named_ansatz(ansatz):
-            state = build_state(load_config(config), backend)
+            stored = load_config(config)
+            state = build_state(stored, backend or portable(stored.trainer.asked_backend))
     checkpoint.load_weights(state, saved, prefix="state.")
     return state
 

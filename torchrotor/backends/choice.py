@@ -49,6 +49,11 @@ def _for_part(wanted: str, part: Ansatz, case: Case) -> str:
     return wanted if wanted != "auto" and _candidates(wanted, case.device)[0].why_not(part, case) is None else "auto"
 
 
+def portable(wanted: str) -> str:
+    """What a stored run gets when it is opened on the CPU, where a GPU's back end could not serve it."""
+    return "auto" if wanted == "triton" else wanted
+
+
 def helpers_for(device: torch.device) -> Kernels:
     """The fastest kernels that serve any ansatz."""
     return next(filter(None, (backend.helpers(device) for backend in _candidates("auto", device))), {})

@@ -48,7 +48,7 @@ def forward_laplacian(
     with fusing.using(helpers_for(x.device).get(fusing.sums_of_products)):
         if directions is not None:
             return traced.along(ansatz, x, _tangent_parts(directions, x))
-        h = torch.as_tensor(weights, dtype=x.dtype, device=x.device).detach()
+        h = torch.as_tensor(weights, dtype=x.dtype).detach().cpu()  # where their signs can be read
         if h.shape not in ((), x.shape[1:2]):
             raise InputError(f"weights must be one number or {x.shape[1]}, one for each site, not {tuple(h.shape)}.")
         return traced.weighted_laplacian(ansatz, x, h.expand(x.shape[1]))

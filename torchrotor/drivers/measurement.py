@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers import observables as known
 from torchrotor.drivers.observables import Array, Observable
 from torchrotor.drivers.progress import progress_bar
@@ -56,7 +55,6 @@ class Measurements(dict[str, Measured]):
 
 
 @torch.no_grad()
-@unchanged()
 def measure(
     state: VariationalState,
     observables: Iterable[Observable] | Mapping[str, Observable] = (),

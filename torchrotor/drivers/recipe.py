@@ -11,6 +11,7 @@ from torch import nn
 from torchrotor.ansatz import BondFactors, Jastrow, Product, RotorNet, RotorRBM
 from torchrotor.ansatz.network.layout import Layout
 from torchrotor.ansatz.network.module import rebuilt_with
+from torchrotor.backends.choice import portable
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers.state import VariationalState
 from torchrotor.problem import Graph, RotorHamiltonian
@@ -68,7 +69,7 @@ def rebuild(
         warnings.warn("The run had a move of your own, which no file can hold. The default replaces it.", stacklevel=3)
     sampler = MetropolisSampler(**settings | {"rule": kind and kind(**recipe["rule"])})
     return VariationalState(
-        hamiltonian, ansatz, sampler, chunk_size=recipe["chunk_size"], backend=backend or recipe["backend"]
+        hamiltonian, ansatz, sampler, chunk_size=recipe["chunk_size"], backend=backend or portable(recipe["backend"])
     )
 
 

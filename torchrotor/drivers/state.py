@@ -126,6 +126,8 @@ class VariationalState(nn.Module):
 
     def _serve(self, ansatz: Ansatz, backend: str) -> Served:
         device = self.chains.x.device
+        if backend == "triton" and device.type == "cpu" and torch.cuda.is_available():
+            backend = "auto"  # a state is built on the CPU, and Lightning moves it later
         size = self.chunk_size or default_chunk_size(self._sample_bytes, device)
         served = choice.serve(ansatz, Case(device, self.hamiltonian.manifold), backend, size)
         if served.sample_bytes and not self.chunk_size:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex
 from torchrotor.backends.served import Served
 from torchrotor.derivatives import smoothness
-from torchrotor.derivatives.tracing.guard import unchanged
+from torchrotor.derivatives.tracing.guard import changing, unchanged
 from torchrotor.derivatives.trial import awakened
 from torchrotor.support.errors import InputError
 
@@ -54,7 +54,7 @@ def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = 
     trial = Served(served, min(batch, served.size or batch))
     generator = torch.Generator().manual_seed(_TRIAL_SEED)
     starts = starts[torch.arange(smoothness.PATHS) % len(starts)]
-    with awakened(trial, generator) if as_trained else nullcontext(), unchanged():
+    with changing(), awakened(trial, generator) if as_trained else nullcontext(), unchanged():
         many = starts.repeat(16, 1, 1)  # so that a rare dropout shows too
         _require_repeatable(trial, many, trial(many))
         found = smoothness.roughness(trial.value_and_gradient, starts, generator)

@@ -1,5 +1,6 @@
 """The sampler: how many chains, how long they run, and how their step size adapts."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
-from torchrotor.derivatives.tracing.guard import unchanged
+from torchrotor.derivatives.tracing.guard import changing, unchanged
 from torchrotor.problem.manifold import Sphere
 from torchrotor.sampling.chains import Chains
 from torchrotor.sampling.gradient_rules import HamiltonianRule
@@ -143,7 +144,9 @@ class Sampler:
             acceptance = acceptance.sum(0) / len(keep)
         else:
             marks = keep if keep[-1] else np.append(keep[:-1], True)
-            kept, acceptance = rule.run(ansatz, chains.mine, chains.step_size, marks, chains.next_seed())
+            built_in = getattr(type(rule), "run", None) in (HamiltonianRule.run, SingleRotorRule.run)
+            with nullcontext() if built_in else changing():  # a user's rule may temper the ansatz
+                kept, acceptance = rule.run(ansatz, chains.mine, chains.step_size, marks, chains.next_seed())
             chains.mine.copy_(kept[-1])
             kept, acceptance = kept if keep[-1] else kept[:-1], chains.average(acceptance)
         if adapt and self.step_size is None:

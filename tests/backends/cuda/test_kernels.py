@@ -22,6 +22,7 @@ from torchrotor import (
     Sphere,
     VariationalState,
     lattice,
+    load_state,
 )
 from torchrotor.app.cli import main
 from torchrotor.backends import checking, choice
@@ -147,7 +148,7 @@ def test_a_run_reaches_the_energy_and_resumes_bit_for_bit(ansatz, steps, tmp_pat
         return json.loads((words[-1] / "result.json").read_text())
 
     whole = run(tmp_path / "config.yaml", "--trainer.max_steps", steps, "--out", tmp_path / "whole")
-    assert whole["backend"] == "triton"
+    assert (whole["backend"], load_state(tmp_path / "whole").backend) == ("triton", "numba")
     assert -4 * whole["energy_error"] < whole["energy"] - CHAIN_ENERGY[2] < 4 * whole["energy_error"] + 1e-3
     assert whole["energy_error"] < 3e-3
     run(tmp_path / "config.yaml", "--trainer.max_steps", steps - 2, "--out", tmp_path / "parts")
@@ -170,3 +171,10 @@ def test_every_kernel_compiles_without_spills(architecture, shared):
     )
     assert len({build["kernel"][0] for build in builds}) == declared
     assert [build for build in builds if build["spilled"] or build["tf32"] or build["shared"] > 1024 * shared] == []
+
+
+def test_a_state_that_asks_for_triton_waits_on_the_cpu_to_be_moved(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    state = VariationalState(chain(3), RotorRBM(3), backend="triton")
+    with watching.counts():
+        assert (state.backend, state.to("meta").backend) == ("numba", "triton")

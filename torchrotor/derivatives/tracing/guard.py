@@ -1,6 +1,6 @@
 """When a trace may be used: if the module still does the same, and if its results have been held to autograd's.
 
-A module is recorded again on every call, on one sample. That costs about a millisecond, and notices any change, be it
+A module is recorded again on every call, on one sample. That costs a few milliseconds, and notices any change, be it
 of a parameter, a buffer, the mode, a plain attribute or a global. Only a new trace is planned and checked again.
 """
 
@@ -60,6 +60,19 @@ def unchanged() -> Iterator[None]:
         yield
     finally:
         _held.reset(token)
+
+
+@contextmanager
+def changing() -> Iterator[None]:
+    """A block in which modules may change, even if one around it says that they do not."""
+    outer = _held.get()
+    token = _held.set(None)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        if outer:
+            outer.clear()
 
 
 def traced_or(
@@ -133,7 +146,8 @@ def _plan(history: _History, recording: Recording, inspect: Callable[[], None]) 
         return plan
     if history.refused[0] == recording.trace:
         raise Untraceable(history.refused[1])
-    history.brief_plans = history.brief_plans + 1 if history.uses <= _BRIEF else 0
+    replaces = history.uses <= _BRIEF and any(plan.trace.x == recording.trace.x for plan in history.plans)
+    history.brief_plans = history.brief_plans + 1 if replaces else 0
     history.uses = 0
     try:
         with _explained():
