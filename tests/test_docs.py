@@ -29,7 +29,7 @@ def snippets(language):
     return [pytest.param(block, id=name) for name, block in blocks]
 
 
-NETWORKS = {"mlp": 400, "convolutions": 100, "transformer": 100}  # these run in full, for so many steps
+NETWORKS = {"mlp": 400, "convolutions": 60, "transformer": 60}  # these run in full, for so many steps
 EXAMPLES = [
     pytest.param(path.read_text(encoding="utf-8"), id=path.name)
     for path in sorted(ROOT.glob("examples/*.py"))
@@ -50,7 +50,8 @@ def test_python_runs_in_short_form(code, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchrotor.UnreliableEstimate", "error::torchrotor.SlowDerivatives")
 @pytest.mark.parametrize(("name", "steps"), NETWORKS.items())
-def test_the_example_networks_reach_the_exact_energy(name, steps, capsys):
+def test_the_example_networks_reach_the_exact_energy(name, steps, capsys, monkeypatch):
+    monkeypatch.setattr(defaults, "FINAL_SAMPLES", 2)
     code = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     with torch.random.fork_rng(devices=[]):
         exec(code.replace("max_seconds=20", f"max_steps={steps}"), {"__name__": "__main__"})

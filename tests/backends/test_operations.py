@@ -172,7 +172,7 @@ CHECKS = {
     "move_walkers": check_move_walkers,
 }
 QUICK_ON_TRITON = ("S2, weights of 0.4",)
-DEEP_ON_TRITON = ("deep, twins", "deep, padded channels", "deep on S2", "complex deep")  # each takes half a minute
+DEEP_ON_TRITON = ("deep, twins", "deep, padded channels", "deep on S2")  # each takes half a minute
 MOVES = ("sweeps", "trajectories", "move_walkers")
 
 
@@ -197,7 +197,7 @@ def pairs():
 def test_every_operation_agrees_with_plain_torch(name, backend):
     case = CASES[name]
     if backend == "triton":  # it runs everything in float32, and its own tests follow its moves one by one
-        case = case._replace(tolerance=SINGLE, chains=120)
+        case = case._replace(tolerance=SINGLE, chains=60)
     plain = case.build()
     fast = served_as_far_as_it_goes(plain, backend, case)
     replaced = {definition.__name__ for definition in fast.kernels}

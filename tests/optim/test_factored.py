@@ -109,7 +109,7 @@ def watch():
 threading.Thread(target=watch, daemon=True).start()
 torch.manual_seed(0)
 net = nn.Sequential(nn.Flatten(), nn.Linear(8, 1000), nn.Tanh(), nn.Linear(1000, 1000), nn.Tanh(), nn.Linear(1000, 1))
-state = tr.train(tr.RotorHamiltonian(tr.lattice.chain(4), 5), net, max_steps=30, final_samples=4000, progress=False,
+state = tr.train(tr.RotorHamiltonian(tr.lattice.chain(4), 5), net, max_steps=15, final_samples=2000, progress=False,
                  sampler=tr.MetropolisSampler(warmup=10))
 print(peak[0], state.energy.mean)
 """

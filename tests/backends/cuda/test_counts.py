@@ -23,6 +23,7 @@ from torchrotor import (
     VariationalState,
     lattice,
 )
+from torchrotor.backends.cuda import tables
 from torchrotor.drivers.training.convergence import Trend
 
 
@@ -82,14 +83,15 @@ def test_a_users_module_is_traced_on_the_device_with_the_same_two_waits():
 @pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") != "1", reason="it needs Triton's interpreter")
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rbm", "deep"])
-def test_a_step_on_8x8_writes_under_2_gb(kind):
+def test_a_step_on_8x8_writes_under_2_gb(kind, monkeypatch):
     """The kernels' own stores are counted under the interpreter, for one sample, and scaled up."""
+    monkeypatch.setattr(tables, "_TILE_NUMBERS", 2**13)  # which writes the same in a quarter of the time
     hamiltonian = square(8)
     ansatz = RotorRBM(64) if kind == "rbm" else RotorNet(hamiltonian)
     state = VariationalState(hamiltonian, ansatz, MetropolisSampler(2, 1), backend="triton")
     x, written = state.chains.x, step(kind, 8).bytes_written
-    with mock.patch.object(watching.Accesses, "note"), watching.accesses() as seen, torch.no_grad():
+    with watching.accesses(races=False) as seen, torch.no_grad():
         state.sampler.rule.run(state.served, x, state.chains.step_size, np.ones(state.sampler.stride, bool), 0)
         state.local_energy(x), state.jacobian(x), state.served.value_and_gradient(x)
-    print(kind, written, seen.bytes_written)
+    print(kind, written + 1000 * seen.bytes_written)  # for the manual
     assert written + 1000 * seen.bytes_written < 2e9

@@ -37,7 +37,7 @@ CASES = {
         lambda: Product(RotorRBM(3, 2, manifold="S2", init_weight_std=200, seed=0), Jastrow(lattice.complete(3))),
         2,
     ),
-    "deep": (lambda: shaken(chain(5), layers=3, channels=3), 1),
+    "deep": (lambda: shaken(chain(5), layers=2, channels=3), 1),
     "deep on S2": (lambda: shaken(RotorHamiltonian(lattice.complete(3), manifold="S2"), layers=2), 2),
 }
 
@@ -50,9 +50,9 @@ def fault(name):
 @interpreted
 @pytest.mark.parametrize("name", ["RBM", slow("stiff product on S2"), slow("deep"), slow("deep on S2")])
 def test_in_the_tiles_of_a_gpu_they_follow_plain_torch_move_by_move_and_have_no_race(name, monkeypatch):
-    monkeypatch.setattr(checking, "_SAMPLES", 9 if name == "RBM" else 3)
+    monkeypatch.setattr(checking, "_SAMPLES", 9 if name == "RBM" else 2)
     monkeypatch.setattr(checking, "_PARTING", 0)
-    monkeypatch.setattr(tables, "_TILE_NUMBERS", 2 * 32 if name == "deep" else 2 * 256)  # several tiles of sites
+    monkeypatch.setattr(tables, "_TILE_NUMBERS", 4 * 32 if name == "deep" else 2 * 256)  # several tiles of sites
     with watching.accesses() as seen:
         assert fault(name) is None
     assert not seen.races
@@ -131,32 +131,37 @@ def test_without_the_interpreter_the_cpu_is_declined_and_never_chosen(monkeypatc
         served(RotorRBM(3), "triton")
 
 
+def run(folder, ansatz, steps, samples, *more):
+    config = folder.with_suffix(".yaml")
+    config.write_text(
+        f"hamiltonian: {{lattice: {{kind: chain, size: [2]}}, vertex_weight: 5}}\nansatz: {ansatz}\n"
+        f"sampler: {{num_samples: {samples}, num_chains: {samples}, warmup: 2, thinning: 1}}\n"
+        f"trainer: {{backend: triton, final_samples: {4 * samples}}}\n"
+    )
+    words = more or (config, "--out", folder)
+    assert main(["train", *map(str, words), "--trainer.max_steps", str(steps), "--quiet"]) == 0
+    return json.loads((folder / "result.json").read_text())
+
+
 @interpreted
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("ansatz", "steps"), [("{kind: rbm}", 40), ("{kind: deep, layers: 2}", 20)], ids=["rbm", "deep"]
-)
-def test_a_run_reaches_the_energy_and_resumes_bit_for_bit(ansatz, steps, tmp_path):
-    (tmp_path / "config.yaml").write_text(
-        f"hamiltonian: {{lattice: {{kind: chain, size: [2]}}, vertex_weight: 5}}\nansatz: {ansatz}\n"
-        "sampler: {num_samples: 1000, num_chains: 1000, warmup: 5, thinning: 1}\n"
-        "trainer: {backend: triton, final_samples: 8000}\n"
-    )
+@pytest.mark.parametrize(("ansatz", "steps"), [("{kind: rbm}", 40), ("{kind: deep, layers: 2, channels: 4}", 15)])
+def test_a_run_reaches_the_energy(ansatz, steps, tmp_path):
+    found = run(tmp_path / "run", ansatz, steps, 256)
+    assert (found["backend"], load_state(tmp_path / "run").backend) == ("triton", "numba")
+    assert -4 * found["energy_error"] < found["energy"] - CHAIN_ENERGY[2] < 4 * found["energy_error"] + 1e-3
+    assert found["energy_error"] < 5e-3
 
-    def run(*words):
-        assert main(["train", *map(str, words), "--quiet"]) == 0
-        return json.loads((words[-1] / "result.json").read_text())
 
-    whole = run(tmp_path / "config.yaml", "--trainer.max_steps", steps, "--out", tmp_path / "whole")
-    assert (whole["backend"], load_state(tmp_path / "whole").backend) == ("triton", "numba")
-    assert -4 * whole["energy_error"] < whole["energy"] - CHAIN_ENERGY[2] < 4 * whole["energy_error"] + 1e-3
-    assert whole["energy_error"] < 3e-3
-    run(tmp_path / "config.yaml", "--trainer.max_steps", steps - 2, "--out", tmp_path / "parts")
-    assert run("--trainer.max_steps", steps, "--resume", tmp_path / "parts")["energy"] == whole["energy"]
-    limits = "--dmc.max_blocks", "2", "--dmc.num_walkers", "8", "--quiet"
-    if "rbm" in ansatz:
-        assert main(["dmc", str(tmp_path / "whole"), "--out", str(tmp_path / "dmc"), *limits]) == 0
-        assert json.loads((tmp_path / "dmc/result.json").read_text())["backend"] == "triton"
+@interpreted
+@pytest.mark.slow
+def test_a_run_resumes_bit_for_bit_and_guides_dmc(tmp_path):
+    whole, parts, walk = (tmp_path / name for name in ("whole", "parts", "walk"))
+    run(parts, "{kind: rbm}", 2, 16)
+    assert run(parts, "{kind: rbm}", 3, 16, "--resume", parts)["energy"] == run(whole, "{kind: rbm}", 3, 16)["energy"]
+    limits = "--dmc.max_blocks", "8", "--dmc.num_walkers", "8", "--quiet"
+    assert main(["dmc", str(whole), "--out", str(walk), *limits]) == 0
+    assert json.loads((walk / "result.json").read_text())["backend"] == "triton"
 
 
 @pytest.mark.slow

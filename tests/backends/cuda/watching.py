@@ -56,7 +56,7 @@ class Accesses:
 
 
 @contextmanager
-def accesses():
+def accesses(races=True):
     """Kernels run in the tiles that a GPU would get."""
     from triton.runtime.interpreter import interpreter_builder as builder
 
@@ -68,7 +68,8 @@ def accesses():
         seen.finish()
 
     def loading(pointers, mask, *rest):
-        seen.access(builder.grid_idx, pointers, mask, store=False)
+        if races:
+            seen.access(builder.grid_idx, pointers, mask, store=False)
         return load(pointers, mask, *rest)
 
     def storing(pointers, values, mask, *rest):
