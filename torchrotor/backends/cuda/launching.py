@@ -14,7 +14,8 @@ import triton.language as tl
 from numpy.typing import NDArray
 from torch import Tensor
 
-OPTIONS = {"maxnreg": 255}  # left to itself, the assembler spills a few registers to fit in more programs
+# Left to itself, the assembler spills a few registers to fit in more programs.
+OPTIONS = {"maxnreg": 255, "enable_fp_fusion": True}
 _NOISE_BLOCK = 1024
 
 
