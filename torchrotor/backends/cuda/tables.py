@@ -94,7 +94,8 @@ class Workspace:
         sites = min(padded(n), max(1, _TILE_NUMBERS // size))
         samples = min(launching.samples_per_program(x), 2**19 // (sites * size))
         self.tiles = {"AXES": components, "S": samples, "T": sites, "D": padded(components), "C": padded(net.channels)}
-        self.programs, self.warps = triton.cdiv(len(x), samples), min(max(sites * size * padded(components) // 1024, 1), 8)
+        self.programs = triton.cdiv(len(x), samples)
+        self.warps = min(max(sites * size * padded(components) // 1024, 1), 8)  # the numbers at which none spills
         local = [parameter.flatten() for parameter in net.parameters()][:5]
         weights = torch.cat([*local, net.entry.new_zeros(1)]).float().index_select(0, tables.sources)
         per_sample = n * padded(components) * (arrays + 4 * net.layers * padded(net.channels))
