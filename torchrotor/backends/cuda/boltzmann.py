@@ -275,7 +275,7 @@ def _sweeps_in(
                 x, y = tl.where(taken & (site == j), new, x), y + entry * tl.where(taken, shift, 0)
                 rest = tl.where(taken, new_rest, rest)
                 taken_so_far += (taken & (site == j)).to(tl.int32)
-            draw = tl.load(draws + t).to(tl.int64)
+            draw = tl.load(draws + t) + 0 * own  # a tile, as the interpreter makes no mask from a lone number
             wanted = real & (own < chains) & (draw >= 0)
             tl.store(kept + ((draw * chains + own) * n + site) * AXES + axis, x, mask=wanted)
     tl.store(accepted + own * n + site, taken_so_far.to(tl.float64) / count, mask=(own < chains) & (site < n))

@@ -147,7 +147,7 @@ def _curvature(
                     slot = first + tile
                     site = tl.load(cone + 1 + slot, mask=slot < count, other=n)
                     dv, part = layers.carry_tangent(fields, source, slots + (layer * n + j) * n, net, layer, site)
-                    tl.store(target + slot * D * C, dv, mask=(slot < count) & (layer < depth - 1))
+                    tl.store(target + slot * D * C, dv, mask=slot < tl.where(layer < depth - 1, count, 0))
                     second += part
                 tl.debug_barrier()
         total += tl.load(h + j) * second

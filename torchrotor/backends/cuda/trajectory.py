@@ -122,7 +122,7 @@ def _trajectories(
         bar = tl.log(tl.load(uniform + (2 * t + 1) * chains + chain).to(tl.float32))
         taken = (2 * (proposed - current) + lost / 2 > bar) | (done == 0)
         current, moves = tl.where(taken, proposed, current), moves + (taken & (done > 0)).to(tl.int32)
-        draw = tl.where(done > 0, tl.load(draws + t), -1).to(tl.int64)
+        draw = tl.where(done > 0, tl.load(draws + t), -1) + 0 * own  # a tile, so that it can make a mask
         for first in range(0, n, T):
             site = first + tile
             source = rotors + (tl.where(taken, 0, _SAVED) * n + site) * D
