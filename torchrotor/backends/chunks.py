@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.derivatives import autodiff
+from torchrotor.support.devices import gpu_budget
 
 _CPU_BYTES = 2**29
-_SHARE_OF_GPU = 1 / 8
 _MANY = 10_000  # parameters
 
 
@@ -29,7 +29,7 @@ def held_per_sample(ansatz: Ansatz, x: Tensor) -> int:
 def chunk_budget(device: torch.device) -> int:
     """The bytes that a chunk may take by default. They do not depend on what is free, so that runs repeat."""
     if device.type == "cuda":
-        return int(_SHARE_OF_GPU * torch.cuda.get_device_properties(device).total_memory)
+        return gpu_budget(device)
     return _CPU_BYTES
 
 

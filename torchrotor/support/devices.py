@@ -7,6 +7,8 @@ import torch
 
 from torchrotor.support.errors import InputError
 
+_SHARE_OF_GPU = 1 / 8
+
 
 def resolve_device(name: str | torch.device, local_rank: int | None = None) -> torch.device:
     """The CPU or a numbered CUDA device. "auto" prefers a GPU. Apple's has no float64, so it is not used.
@@ -31,6 +33,11 @@ def resolve_device(name: str | torch.device, local_rank: int | None = None) -> t
 def generator_for(x: torch.Tensor, seed: int) -> torch.Generator:
     """A seeded generator of random numbers on the device of x."""
     return torch.Generator("cpu" if x.is_meta else x.device).manual_seed(seed)
+
+
+def gpu_budget(device: torch.device) -> int:
+    """The bytes that one piece of work may take. They do not depend on what is free, so that runs repeat."""
+    return int(_SHARE_OF_GPU * torch.cuda.get_device_properties(device).total_memory)
 
 
 def free_bytes(device: torch.device) -> int | None:

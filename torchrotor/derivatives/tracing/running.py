@@ -16,10 +16,10 @@ from torch import Tensor
 from torchrotor.derivatives.tracing.fusing import SAMPLES, Fused, Kernel
 from torchrotor.derivatives.tracing.program import Ids, Instruction, Program, View
 from torchrotor.derivatives.tracing.schedule import Schedule
+from torchrotor.support.devices import gpu_budget
 
 _CACHED_BYTES = 2**23  # of a CPU's workspace, if that leaves a chunk enough samples for whole vectors
 _MOST_BYTES = 2**28
-_SHARE_OF_GPU = 1 / 8
 
 
 class Routine:
@@ -52,10 +52,8 @@ class Routine:
 
         def run(inputs: Mapping[Instruction, Tensor]) -> Tensor:
             samples = len(next(iter(inputs.values())))
-            size, whole = (
-                self.chunk_size(samples),
-                torch.empty(sum(self.sizes), samples, dtype=self.dtype, device=self.device),
-            )
+            size = self.chunk_size(samples)
+            whole = torch.empty(sum(self.sizes), samples, dtype=self.dtype, device=self.device)
             numbers = _workspace.with_room(schedule.rows * size, self.dtype, self.device)
             if size not in ready or ready[size].numbers is not numbers:
                 ready[size] = self._calls(numbers, size, shared)
@@ -78,7 +76,7 @@ class Routine:
         """A GPU wants few launches, so its chunks are as large as it has room for."""
         each = max(1, self.schedule.rows) * self.dtype.itemsize
         if self.device.type == "cuda":
-            return int(_SHARE_OF_GPU * torch.cuda.get_device_properties(self.device).total_memory) // each
+            return gpu_budget(self.device) // each
         return min(max(_CACHED_BYTES // each, SAMPLES), _MOST_BYTES // each)
 
     def _calls(self, numbers: Tensor, size: int, shared: "_Memory") -> "_Calls":
