@@ -1,6 +1,6 @@
 """The training benchmarks. Run nothing else meanwhile.
 
-python benchmarks/training.py [accuracy] [start] [memory] [protocol]
+python benchmarks/training.py [accuracy] [memory] [protocol]
 """
 
 import statistics
@@ -22,18 +22,6 @@ def accuracy(report):
         report.show(f"seed {seed}: relative error (± {bar:.1e})", result["relative_error"], at_most=1e-4)
         report.show(f"seed {seed}: spread of the local energy", result["energy_std"], at_most=0.11)
         report.show(f"seed {seed}: {result['steps']} steps and the final estimate", result["seconds"], "s", at_most=20)
-
-
-def start(report):
-    """The first start compiles the kernels, and the second loads them."""
-    with tempfile.TemporaryDirectory() as cache:
-        short = (*CHAIN7, "--trainer.max_steps", 10, "--trainer.final_samples", 30000)
-        first, second = (run_program(*short, env={"NUMBA_CACHE_DIR": cache}) for _ in range(2))
-    report.show("first start: compiling", first["compile_seconds"], "s")
-    report.show("first start: peak memory", first["peak_bytes"] / 1e9, "GB", at_most=1)
-    report.show("second start: loading", second["compile_seconds"], "s")
-    report.show("compiling over loading", first["compile_seconds"] / second["compile_seconds"], "×", at_least=5)
-    report.show("second start: all but the computation", second["wall_seconds"] - second["seconds"], "s")
 
 
 def memory(report):
@@ -79,4 +67,4 @@ def our_step_ms(hamiltonian, ansatz, sampler, steps, **options):
 
 
 if __name__ == "__main__":
-    Report().run([accuracy, start, memory, protocol])
+    Report().run([accuracy, memory, protocol])

@@ -13,6 +13,7 @@ from paper import figures
 from paper.protocol import EXACT, QUICK, Protocol
 from paper.running import run_all
 from paper.tables import tables
+from torchrotor.support.output import spelling_out
 
 PAGE = Path(__file__).resolve().parent.parent / "docs/paper.md"
 _TABLE = re.compile(r"(<!-- ([\w-]+) -->\n)(\|.*\n)*")
@@ -35,6 +36,7 @@ def reproduce(protocol: Protocol, out: Path, workers: int, page: Path | None = N
     return [f"{item}: {result['failure']}" for item, result in results.items() if "failure" in result]
 
 
+@spelling_out()
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m paper", description=__doc__)
     parser.add_argument(

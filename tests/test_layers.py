@@ -96,3 +96,18 @@ def test_only_training_needs_lightning():
     modules = (f"torchrotor.app.commands.{name}" for name in ("solve", "measure", "dmc", "evolve"))
     done = run_python("-c", f"import sys, torchrotor.drivers.evolution.run, {', '.join(modules)}; print(*sys.modules)")
     assert {"torch", "lightning"} & set(done.stdout.split()) == {"torch"}
+
+
+def test_solve_imports_no_monte_carlo():
+    modules = set(run_python("-c", "import sys, torchrotor.app.commands.solve; print(*sys.modules)").stdout.split())
+    unused = (
+        "torchrotor.ansatz",
+        "torchrotor.drivers",
+        "scipy.special",
+        "matplotlib",
+        "networkx",
+        "tensorboard",
+        "tenpy",
+    )
+    assert "torchrotor.exact" in modules
+    assert not modules.intersection(unused)

@@ -26,6 +26,7 @@ _HOMES = {
     "torchrotor.backends.laplacian": ("forward_laplacian",),
     "torchrotor.derivatives.traced": ("SecondOrder",),
     "torchrotor.backends.standalone": ("MetropolisSampler", "SR"),
+    "torchrotor.app.plots.results": ("plot",),
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
     "torchrotor.drivers.diffusion.run": ("dmc",),
@@ -49,6 +50,7 @@ __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
     from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
+    from torchrotor.app.plots.results import plot
     from torchrotor.app.states import load_state
     from torchrotor.backends.laplacian import forward_laplacian
     from torchrotor.backends.standalone import SR, MetropolisSampler

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
-from scipy.special import ive
 from torch import Tensor
 
 from torchrotor.ansatz import complex_unit
@@ -105,6 +104,8 @@ class _Series(NamedTuple):
 @cache
 def series(components: int) -> _Series:
     """The Chebyshev series for a rotor with so many components."""
+    from scipy.special import ive  # slow to import, and only an RBM gets here
+
     order, offset = components / 2 - 1, max(3.0, 0.75 * components)
 
     def on_nodes(z: Any) -> Any:

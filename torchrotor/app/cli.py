@@ -16,12 +16,14 @@ from torchrotor.app.arguments import parse
 from torchrotor.parallel.environment import one_of_several_ranks
 from torchrotor.support import run_files
 from torchrotor.support.errors import ComputationError, InputError
+from torchrotor.support.output import Remarks, say, spelling_out
 
 if TYPE_CHECKING:
     from torchrotor.app.runs import NewFolder
     from torchrotor.app.schema import Config
 
 
+@spelling_out()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return the exit status."""
     try:
@@ -206,21 +208,22 @@ def _naming_the_file(arguments: argparse.Namespace, overrides: dict[str, str]) -
 @contextmanager
 def _importing(arguments: argparse.Namespace) -> Iterator[None]:
     """Say why a terminal waits, and keep the garbage collector off the million lasting objects that imports make."""
-    notice = "Loading PyTorch..." if sys.stderr.isatty() and not (arguments.quiet or one_of_several_ranks()) else ""
-    print(notice, end="", file=sys.stderr, flush=True)
+    stream = Remarks()
+    notice = "Loading PyTorch..." if stream.isatty() and not (arguments.quiet or one_of_several_ranks()) else ""
+    stream.write(notice)
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
         gc.enable()
-        print(notice and f"\r{' ' * len(notice)}\r", end="", file=sys.stderr, flush=True)
+        stream.write(notice and f"\r{' ' * len(notice)}\r")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    say(f"warning: {message}")
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    say(f"error: {message}")
     return status

@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import torch
@@ -64,13 +63,10 @@ def solver_for(device: torch.device, ranks: Ranks) -> Solver:
     return next(filter(None, (backend.solver(device, ranks) for backend in _candidates("auto", device))))
 
 
-def warm_up(run: Callable[[], object], wanted: str, announce: bool) -> float:
-    """Call `run`, so that its kernels are compiled or loaded before any clock starts. Returns the seconds it took."""
+def warm_up(jobs: Sequence[Callable[[], object]], wanted: str, device: torch.device, announce: bool) -> float:
+    """Run independent jobs, so that their kernels compile or load before any clock starts. Returns the seconds."""
     started = time.perf_counter()
-    with ExitStack() as stack:
-        for backend in _candidates(wanted, torch.device("cpu")) if announce else ():
-            stack.enter_context(backend.announcing())
-        run()
+    _candidates(wanted, device)[0].build(jobs, announce)
     return time.perf_counter() - started
 
 

@@ -11,7 +11,7 @@ A kernel is listed under the very function that it replaces, and takes that func
 overrides a method keeps its own version, and a new ansatz needs to know of no back end.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -60,6 +60,7 @@ class Backend:
         """Its solve of SR, which does not depend on the ansatz, or None if it has none for this case."""
         return Solver()
 
-    def announcing(self) -> AbstractContextManager[object]:
-        """A block in which it says so on standard error if it has to compile."""
-        return nullcontext()
+    def build(self, jobs: Sequence[Callable[[], object]], announce: bool) -> None:
+        """Run jobs that call its kernels. With `announce` it shows its progress if it has to compile."""
+        for job in jobs:
+            job()

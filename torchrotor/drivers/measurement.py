@@ -12,12 +12,15 @@ from torch import Tensor
 
 from torchrotor.drivers import observables as known
 from torchrotor.drivers.observables import Array, Observable
-from torchrotor.drivers.progress import progress_bar
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.threads import sharing_cores
+from torchrotor.problem.graph import Graph
 from torchrotor.sampling.statistics import Estimate, estimate, interval
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance
 from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
+from torchrotor.support.output import printable, with_warning
+from torchrotor.support.progress import progress_bar
 
 GROUPS = 64  # of independent chains. Their scatter gives every error, whatever the autocorrelation.
 MAX_CORRELATED_SITES = 1024  # the matrix is kept for each group
@@ -39,21 +42,40 @@ class Measured(NamedTuple):
 
     def __str__(self) -> str:
         if np.ndim(self.mean):
-            return f"{' × '.join(map(str, self.mean.shape))} values, errors up to {self.error.max(initial=0):.1e}"
+            shape = printable(" × ").join(map(str, self.mean.shape))
+            return f"{shape} values, errors up to {self.error.max(initial=0):.1e}"
         return interval(self.mean, self.error)
+
+    def __repr__(self) -> str:
+        return f"Measured(mean={self.mean!r},\nerror={self.error!r})" if np.ndim(self.mean) else f"Measured({self})"
 
 
 class Measurements(dict[str, Measured]):
     """The observables by name. It prints as a table."""
 
     energy: Estimate
-    warning: str | None
+    warning: str | None = None
     """Why the error bars cannot be trusted, or None if they can."""
+    graph: Graph | None = None
+    """That of the measured state."""
+
+    def as_result(self) -> dict[str, Any]:
+        """The observables as keys of result.json."""
+        result: dict[str, Any] = {}
+        for name, (mean, error) in self.items():
+            result |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
+        if self.graph is not None and (geometry := self.graph.geometry) is not None and geometry.shape:
+            result["wavevectors"] = geometry.wavevectors().tolist()
+        return result
 
     def __str__(self) -> str:
-        return "\n".join(f"{name:<25} {value}" for name, value in self.items())
+        return printable("\n".join(f"{name:<25} {value}" for name, value in self.items()))
+
+    def __repr__(self) -> str:
+        return with_warning(str(self), self.warning)
 
 
+@sharing_cores()
 @torch.no_grad()
 def measure(
     state: VariationalState,
@@ -99,11 +121,11 @@ def measure(
         {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
     )
     found.energy, slowest = map(estimate, torch.cat(series, dim=1))
-    found.energy = replace(found.energy, remark=remark)
+    found.energy, found.graph = replace(found.energy, remark=remark), state.hamiltonian.graph
     found["energy"] = Measured(found.energy.mean, found.energy.error)
     found.warning = replace(slowest, remark=remark).warning if slowest.warning else found.energy.warning
     if found.warning:
-        warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
+        warnings.warn(found.warning, UnreliableEstimate, stacklevel=4)
     return found
 
 

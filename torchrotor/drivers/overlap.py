@@ -4,12 +4,14 @@ import torch
 
 from torchrotor.drivers.state import VariationalState
 from torchrotor.exact.state import FourierState
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count
 from torchrotor.support.errors import InputError
 
 
+@sharing_cores()
 @torch.no_grad()
 def fidelity(
     state: VariationalState, exact: FourierState, *, level: int = 0, num_samples: int = defaults.FIDELITY_SAMPLES

@@ -6,15 +6,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchrotor.drivers import checkpoint
-from torchrotor.drivers.progress import progress_bar
 from torchrotor.drivers.state import VariationalState
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_folder_to_resume
 from torchrotor.support.errors import InputError
 from torchrotor.support.interrupts import Interrupts, interruption
+from torchrotor.support.progress import progress_bar
 
 
 class ResumableLoop:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -21,6 +21,7 @@ from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.vetting import FROM_GRADIENT, KINKS, SMOOTH_INSTEAD, check_wavefunction, has_kinks
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling import traps
@@ -29,6 +30,7 @@ from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance
 from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
+from torchrotor.support.output import with_warning
 
 
 class VariationalState(nn.Module):
@@ -161,11 +163,20 @@ class VariationalState(nn.Module):
 
     def load_kernels(self) -> Tensor:
         """Run the sampler and the local energy once, on spare chains, so that they compile now. Returns two samples."""
-        sampler = replace(self.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
-        spare = sampler.start(self.hamiltonian.manifold, self.hamiltonian.num_sites).to(self.chains.x.device)
-        x = sampler.sample(self.served, spare, adapt=False).x[0]
+        x = self._spare_samples()
         self.local_energy(x)
         return x
+
+    def compile_for(self, use: Callable[[Tensor], object] = id, *, progress: bool = False) -> float:
+        """Compile the sampler, the local energy, and what `use` does with two samples. Returns the seconds."""
+        x = self.chains.x[[0, -1]]
+        jobs = self._spare_samples, lambda: (self.local_energy(x), use(x))  # these two often share a kernel
+        return choice.warm_up(jobs, self.asked_backend, x.device, progress)
+
+    def _spare_samples(self) -> Tensor:
+        sampler = replace(self.sampler, num_samples=2, num_chains=2, thinning=1, burn_in=0, warmup=0)
+        spare = sampler.start(self.hamiltonian.manifold, self.hamiltonian.num_sites).to(self.chains.x.device)
+        return sampler.sample(self.served, spare, adapt=False).x[0]
 
     def sample(self, *, adapt: bool = False) -> Samples:
         """The next batch from |ψ|². With `adapt` the step size follows the acceptance rate, as in training."""
@@ -218,8 +229,17 @@ class VariationalState(nn.Module):
         """The last measurement if the parameters have not changed since, or else a new one."""
         return self._known_energy() or self.measure_energy()
 
-    def extra_repr(self) -> str:
-        return f"energy {energy}" if (energy := self._known_energy()) else ""
+    def __repr__(self) -> str:
+        """It measures nothing. `state.ansatz` prints the layers."""
+        energy, summary, ansatz = self._known_energy(), self.summary, self.ansatz
+        lines = [
+            f"energy {energy}" if energy else "energy not measured yet",
+            repr(self.hamiltonian),
+            f"{type(getattr(ansatz, 'module', ansatz)).__name__} with {ansatz.num_trainable:,} parameters",
+            *([f"trained for {summary.steps} steps, stopped by {summary.stopped_by}"] if summary else []),
+        ]
+        warning = " ".join(filter(None, (result.warning for result in (energy, summary) if result)))
+        return with_warning("\n  ".join(["VariationalState(", *lines]) + "\n)", warning)
 
     def fresh_samples(self, num_samples: int) -> Iterator[Samples]:
         """Batches with at least so many samples in all, after a warm-up, with a fixed step size and no gaps."""
@@ -233,6 +253,7 @@ class VariationalState(nn.Module):
         """The size of a measurement."""
         return max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * len(self.chains.x))
 
+    @sharing_cores()
     @unchanged()
     def measure_energy(self, num_samples: int | None = None) -> Estimate:
         """The mean local energy over `fresh_samples`. It warns if the error bar cannot be trusted."""
@@ -253,7 +274,7 @@ class VariationalState(nn.Module):
             raise ComputationError(self.why_stuck())
         energy = replace(estimate(values), remark=remark)
         if energy.warning and self.chains.ranks.rank == 0:
-            warnings.warn(energy.warning, UnreliableEstimate, stacklevel=2)
+            warnings.warn(energy.warning, UnreliableEstimate, stacklevel=4)
         self._energy = energy, self._snapshot()
         return energy
 

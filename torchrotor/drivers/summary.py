@@ -1,6 +1,6 @@
 """What a trained state remembers of its training."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class _Counts(NamedTuple):
@@ -21,6 +21,9 @@ class TrainingSummary(_Counts):
     """Whether the energy was clearly still falling at the end."""
     warning: str | None = None
     """Why the energy may lie well above the ground state's, or None if nothing points to that."""
+
+    history: dict[str, Any] | None = None
+    """Arrays over the last 3000 steps at most: `step`, `energy`, `energy_error` and `energy_std`."""
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, still_falling={self.still_falling}, warning={self.warning!r})"

@@ -6,7 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchrotor.exact.state import FourierState
+from torchrotor.problem.graph import Graph
 from torchrotor.support.errors import ComputationError
+from torchrotor.support.output import with_warning
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Solution:
     charge_gap: float | None = None
     seconds: float = 0.0
     compile_seconds: float = 0.0
+    graph: Graph | None = None
 
     @property
     def energy(self) -> float:
@@ -61,6 +64,11 @@ class Solution:
             f"{self.basis_size:,} states)"
         )
 
+    def __repr__(self) -> str:
+        more = {"energies": self.energies if len(self.energies) > 1 else None, "charge_gap": self.charge_gap}
+        extras = "".join(f", {name}={value}" for name, value in more.items() if value is not None)
+        return with_warning(f"Solution({self}{extras})", self.failure)
+
 
 class NotConverged(ComputationError):
     """A solve stopped short. `solution` is how far it got."""
@@ -68,3 +76,7 @@ class NotConverged(ComputationError):
     def __init__(self, solution: Solution) -> None:
         super().__init__(f"The solve did not converge: {solution.failure} It got to {solution}.")
         self.solution = solution
+
+    def __reduce__(self) -> tuple[type, tuple[Solution]]:
+        """A pool of workers sends it to its parent."""
+        return type(self), (self.solution,)

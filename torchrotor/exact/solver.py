@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from torchrotor.exact.control.monitor import Monitor
-from torchrotor.exact.control.stash import Folder, Stash, fingerprint
+from torchrotor.exact.control.stash import Folder, Stash
 from torchrotor.exact.methods.adaptive import solve_adaptive
 from torchrotor.exact.methods.dmrg import solve_dmrg
 from torchrotor.exact.methods.finite_difference import STENCILS, solve_on_grid
@@ -20,6 +20,7 @@ from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.solution import NotConverged, Request, Solution
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import Ranks
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance, require_positive
@@ -30,6 +31,7 @@ MAX_CHARGE = 1_000_000
 MAX_STATES = 500
 
 
+@sharing_cores()
 @torch.no_grad()
 def solve(
     hamiltonian: RotorHamiltonian,
@@ -112,7 +114,7 @@ def solve(
 
     if method == "dmrg" and resume:
         raise InputError("solver.method dmrg keeps nothing on the way, so it cannot be resumed. Start it again.")
-    problem = fingerprint(hamiltonian, num_states, max_freq, grid_points, order)
+    problem = hamiltonian.fingerprint(num_states, max_freq, grid_points, order)
     with Stash(ranks, None if method == "dmrg" else out, resume, problem) as stash:
         monitor = Monitor(ranks, progress, max_seconds, max_memory_gb, stash, place)
         solution = run(hamiltonian, request, monitor)
@@ -122,7 +124,9 @@ def solve(
             gap = above.energy - solution.energy
             solution = replace(solution, charge_gap=gap, truncation_error=error, failure=above.failure)
     bonds = solution.correlations[*hamiltonian.edges.T].tolist()
-    solution = replace(solution, bond_cosines=bonds, seconds=monitor.seconds, compile_seconds=compile_seconds)
+    solution = replace(
+        solution, bond_cosines=bonds, seconds=monitor.seconds, compile_seconds=compile_seconds, graph=hamiltonian.graph
+    )
     if solution.failure is not None:
         raise NotConverged(solution)
     return solution

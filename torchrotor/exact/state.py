@@ -38,6 +38,10 @@ class FourierState:
     def num_sites(self) -> int:
         return self.frequencies.shape[1]
 
+    def __repr__(self) -> str:
+        levels, states = self.coefficients.shape
+        return f"FourierState(sites={self.num_sites}, levels={levels}, frequencies={states})"
+
     def __call__(self, angles: Tensor | ArrayLike, level: int = 0) -> Tensor:
         """ψ at angles of shape (..., sites), in radians. It is complex; the ground state is real and positive."""
         theta = torch.as_tensor(angles, dtype=torch.float64, device="cpu")

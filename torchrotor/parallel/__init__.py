@@ -1,1 +1,1 @@
-"""Several processes: finding them, joining them, and what they compute together."""
+"""Processes and threads: finding them, joining them, sharing the cores, and what ranks compute together."""

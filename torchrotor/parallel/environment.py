@@ -1,5 +1,6 @@
 """Whether a launcher has started this process as one of several ranks."""
 
+import multiprocessing
 import os
 
 
@@ -13,13 +14,32 @@ def launched_by_mpi() -> bool:
     return _count("PMI_SIZE") > 1 or _count("OMPI_COMM_WORLD_SIZE") > 1 or by_pmix
 
 
+def slurm_tasks() -> int:
+    """The tasks of the srun that has started this very process, or else 1.
+
+    A batch script and the tasks of a job array have no step. An interactive shell has a terminal's port. A launcher
+    inside the step, and a pool of workers, hand the step's variables on to processes that are no tasks.
+    """
+    in_step = any(os.environ.get(name, "").isdigit() for name in ("SLURM_STEP_ID", "SLURM_STEPID"))
+    tasks = _count("SLURM_STEP_NUM_TASKS", _count("SLURM_NTASKS") if in_step else 1)
+    agreed = all(_count(name, tasks) == tasks for name in ("WORLD_SIZE", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    is_task = "SLURM_PROCID" in os.environ and "SLURM_PTY_PORT" not in os.environ
+    return tasks if agreed and is_task and multiprocessing.parent_process() is None else 1
+
+
 def one_of_several_ranks() -> bool:
+    """Under a launcher that has no other use. The tasks of a plain srun may also be separate runs."""
     return launched_by_torchrun() or launched_by_mpi()
 
 
 def local_rank() -> int:
     """This rank's number among those on its machine."""
-    return _count("LOCAL_RANK", 0)
+    return _count("LOCAL_RANK", _count("SLURM_LOCALID", 0))
+
+
+def ranks_on_this_machine() -> int:
+    """As torchrun, Open MPI or MPICH tell it. SLURM binds each task to cores of its own."""
+    return max(1, *map(_count, ("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")))
 
 
 def _count(name: str, default: int = 1) -> int:

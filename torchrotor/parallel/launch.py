@@ -1,32 +1,48 @@
-"""Joining the ranks that torchrun or mpiexec has started. gloo carries the data, and NCCL that on GPUs."""
+"""Joining the ranks that torchrun, mpiexec or srun has started. gloo carries the data, and NCCL that on GPUs."""
 
 import atexit
 import os
 import socket
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
 
-from torchrotor.parallel.environment import launched_by_mpi, launched_by_torchrun
+from torchrotor.parallel import slurm
+from torchrotor.parallel.environment import launched_by_mpi, launched_by_torchrun, slurm_tasks
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.support.errors import InputError
 
+_separate_tasks = False
 
-def join_ranks() -> Ranks:
-    """All ranks, which stay joined until Python exits. A process group that exists already is used as it is."""
+
+def join_ranks(work: str = "") -> Ranks:
+    """All ranks, which stay joined until Python exits. A process group that exists already is used as it is.
+
+    `work` describes what this process is about to do. The tasks of an srun join only if they agree on it at their
+    first call, since srun also serves to start a scan whose tasks each take their own point.
+    """
     if not dist.is_initialized():
         if launched_by_torchrun():
             if os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"]:
                 _use_loopback()
             dist.init_process_group(_backend())
+        elif slurm_tasks() > 1:
+            _join_through_slurm(work)
         elif launched_by_mpi():
             _join_through_mpi()
-        else:
+        if not dist.is_initialized():
             return ALONE
-        atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
+        atexit.register(_leave)
     return Ranks(dist.group.WORLD)
+
+
+def command_line() -> str:
+    """The `work` of a command."""
+    return repr((os.getcwd(), sys.argv[1:]))
 
 
 @contextmanager
@@ -46,8 +62,33 @@ def _backend() -> str:
     return "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
 
 
+def _leave() -> None:
+    """At exit MPI waits for all ranks, which may be waiting for this one. So a rank that has failed aborts the job."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    if "mpi4py.MPI" in sys.modules and hasattr(sys, "last_value") and not hasattr(sys, "ps1"):
+        from mpi4py.run import set_abort_status
+
+        set_abort_status(1)
+
+
+def _join_through_slurm(work: str) -> None:
+    global _separate_tasks
+    if _separate_tasks:
+        return
+    rank, size = int(os.environ["SLURM_PROCID"]), slurm_tasks()
+    if (store := slurm.meet(rank, size, work)) is None:
+        _separate_tasks = True
+        if rank == 0:
+            warnings.warn(f"The {size} tasks of this srun were given different work, so each runs alone.", stacklevel=2)
+        return
+    if slurm.meeting_place()[0] == slurm.LOOPBACK:
+        _use_loopback()
+    dist.init_process_group(_backend(), store=store, rank=rank, world_size=size)
+
+
 def _join_through_mpi() -> None:
-    """torch's wheels have no MPI back end, so MPI only tells the ranks where to meet."""
+    """torch's wheels have no MPI back end, so MPI only tells the ranks where to meet. It stays open for the caller."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -60,12 +101,8 @@ def _join_through_mpi() -> None:
     if local:
         _use_loopback()
     os.environ.setdefault("LOCAL_RANK", str(hosts[:rank].count(hosts[rank])))
-    if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, min(torch.get_num_threads(), (os.cpu_count() or 1) // hosts.count(hosts[rank]))))
     listener = socket.create_server(("127.0.0.1" if local else "", 0), backlog=size) if rank == 0 else None
     port = world.bcast(listener and listener.getsockname()[1])
-    # Left to the exit of Python, this would make a failing rank wait for the others, which wait for it.
-    MPI.Finalize()
     address, descriptor = "127.0.0.1" if local else hosts[0], listener.detach() if listener else None
     store = dist.TCPStore(address, port, size, is_master=rank == 0, master_listen_fd=descriptor)
     dist.init_process_group(_backend(), store=store, rank=rank, world_size=size)

@@ -1,6 +1,7 @@
 """The rotor Hamiltonian, equation 1 of Stokes et al., arXiv 2107.07105."""
 
 import copy
+import zlib
 from typing import Any
 
 import torch
@@ -115,6 +116,11 @@ class RotorHamiltonian(nn.Module):
         """
         scale = float(torch.hypot(self.manifold.dim * self.h, 2 * self.h.sqrt() * self.stiffness().sqrt()).max())
         return scale or 1.0  # lone pinned rotors: H = 0
+
+    def fingerprint(self, *settings: object) -> str:
+        """A checksum that tells this problem, with these settings, from another."""
+        arrays = b"".join(values.cpu().numpy().tobytes() for values in self.buffers())
+        return f"{zlib.crc32(arrays + repr((self.extra_repr(), *settings)).encode()):08x}"
 
     def extra_repr(self) -> str:
         return f"{self.graph!r}, {self.manifold}, {self.potential}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchrotor.support.checks import require_count, require_positive
 from torchrotor.support.errors import ComputationError
+from torchrotor.support.output import printable, with_warning
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Trajectory:
     compile_seconds: float = 0.0
     warning: str | None = None
     """Why the points cannot be trusted beyond their projection error, or None if nothing points to that."""
+    imaginary_time: bool = False
 
     @property
     def times(self) -> list[float]:
@@ -32,6 +34,13 @@ class Trajectory:
 
     def __getitem__(self, name: str) -> list[Any]:
         return [point[name] for point in self.points]
+
+    def as_result(self) -> dict[str, Any]:
+        """Its keys of result.json."""
+        names = [name for point in self.points[:1] for name in point if name != "time"]
+        own = "failure", "warning", "seconds", "compile_seconds", "imaginary_time"
+        result = {"times": self.times, **{name: self[name] for name in names}, **self.details}
+        return result | {key: getattr(self, key) for key in own}
 
     def __str__(self) -> str:
         names = [
@@ -43,7 +52,10 @@ class Trajectory:
             cells = (f"{point[name]:.7g} ± {point[f'{name}_error']:.1e}" for name in names)
             lines.append(f"{point['time']:8.4g}" + "".join(f"{cell:>24}" for cell in cells))
             lines[-1] += f"{point['projection_error']:18.3g}" if projected else ""
-        return "\n".join([*lines, *filter(None, [self.warning])])
+        return printable("\n".join([*lines, *filter(None, [self.warning])]))
+
+    def __repr__(self) -> str:
+        return with_warning(str(self), self.failure)
 
 
 class EvolutionStopped(ComputationError):
@@ -52,6 +64,10 @@ class EvolutionStopped(ComputationError):
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(f"The evolution stopped: {trajectory.failure}")
         self.trajectory = trajectory
+
+    def __reduce__(self) -> tuple[type, tuple[Trajectory]]:
+        """A pool of workers sends it to its parent."""
+        return type(self), (self.trajectory,)
 
 
 def output_times(t_end: float, num_points: int) -> list[float]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torchrotor.support.errors import InputError
+from torchrotor.support.output import printable, with_warning
 
 # From this many chains on, the scatter of their means gives the error to 13% or better. It assumes nothing
 # about the autocorrelation, so it also holds the faint, long tails that a truncated sum misses.
@@ -72,17 +73,21 @@ class Estimate:
         return interval(self.mean, self.error)
 
     def __str__(self) -> str:
-        return f"{self.interval()} (spread {self.std:.3g}, τ {self.tau:.1f}, R̂ {self.r_hat:.3f})"
+        return printable(f"{self.interval()} (spread {self.std:.3g}, τ {self.tau:.1f}, R̂ {self.r_hat:.3f})")
+
+    def __repr__(self) -> str:
+        return with_warning(f"Estimate({self})", self.warning)
 
 
 def interval(mean: float, error: float) -> str:
     """`mean ± error`, to two digits of the error."""
+    sign = printable(" ± ")
     if not (error > 0 and math.isfinite(error)):
-        return f"{mean:.12g} ± {error:g}"
+        return f"{mean:.12g}{sign}{error:g}"
     decimals = 1 - math.floor(math.log10(error))
     if decimals > 12:
-        return f"{mean:.12g} ± {error:.1e}"
-    return " ± ".join(f"{value:.{max(decimals, 0)}f}" for value in (mean, error))
+        return f"{mean:.12g}{sign}{error:.1e}"
+    return sign.join(f"{value:.{max(decimals, 0)}f}" for value in (mean, error))
 
 
 def estimate(values: Tensor | ArrayLike) -> Estimate:

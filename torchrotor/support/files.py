@@ -1,12 +1,16 @@
-"""Writing a file so that a crash leaves the old or the new one, and never a part."""
+"""Writing files: so that a crash never leaves a part of one, and so that a log never costs the run."""
 
 import csv
 import io
 import os
+import time
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
+
+_PAUSES = (0.02, 0.1, 0.4)  # seconds
 
 
 @contextmanager
@@ -18,12 +22,38 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while any program has either file open, as a virus scanner has for a moment."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    partial.replace(path)
+
+
+class Dispensable:
+    """A `with` block that writes something which a run can do without. An OSError in it gives a warning, once."""
+
+    def __init__(self, what: Path | str, consequence: str = "The run goes on without it.") -> None:
+        self.what, self.consequence, self.has_failed = what, consequence, False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        if isinstance(error, OSError) and not self.has_failed:
+            self.has_failed = True
+            warnings.warn(f"{self.what} cannot be written: {error.strerror or error}. {self.consequence}", stacklevel=2)
+        return isinstance(error, OSError)
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:

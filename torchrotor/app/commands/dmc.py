@@ -23,13 +23,7 @@ def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, 
     runs.write_config(out, config.model_copy(update={"dmc": options}))
 
     found = dmc(state, **options.model_dump(), out=out, resume=folder is None, progress=progress)
-    result = {"energy": found.energy, "energy_error": found.error, "backend": state.backend}
-    result |= {key: value for key, value in vars(found).items() if key != "estimates"}
-    steps = {
-        "energies": [step.mean for step in found.estimates],
-        "energy_errors": [step.error for step in found.estimates],
-    }
-    runs.write_result(out, "dmc", result | steps, config.hamiltonian.labels)
+    runs.write_result(out, "dmc", found.as_result() | {"backend": state.backend}, config.hamiltonian.labels)
     print(f"energy     {found}")
     for step, estimate in zip(found.time_steps, found.estimates, strict=True):
         print(f"  at δt = {step:<9.3g} {estimate.interval()} (τ {estimate.tau:.1f} blocks)")

@@ -16,6 +16,7 @@ from torchrotor.problem.drive import Drive, require_same_model
 from torchrotor.problem.trajectory import EvolutionStopped, Trajectory
 from torchrotor.support import defaults, run_files
 from torchrotor.support.errors import InputError
+from torchrotor.support.files import Dispensable
 
 OnPoint = Callable[[dict[str, Any]], None]
 Method = Callable[[Path, OnPoint], Trajectory]
@@ -56,37 +57,42 @@ def _logged_run(method: Method, out: Path) -> Trajectory:
     """As far as it gets, with each point in TensorBoard as soon as it is known."""
     from torch.utils.tensorboard import SummaryWriter
 
-    shutil.rmtree(out / run_files.TENSORBOARD, ignore_errors=True)  # every point is logged again
-    with SummaryWriter(str(out / run_files.TENSORBOARD)) as board:
-        logged: list[float] = []
+    folder, logged = out / run_files.TENSORBOARD, list[float]()
+    shutil.rmtree(folder, ignore_errors=True)  # every point is logged again
+    guard = Dispensable(folder)
+    with guard:
+        board = SummaryWriter(str(folder))
 
-        def log(point: dict[str, Any]) -> None:
-            for name, value in point.items():
-                if isinstance(value, float):
-                    board.add_scalar(name, value, len(logged))
-            logged.append(point["time"])
-            board.flush()
+    def log(point: dict[str, Any]) -> None:
+        if not guard.has_failed:
+            with guard:
+                for name, value in point.items():
+                    if isinstance(value, float):
+                        board.add_scalar(name, value, len(logged))
+                board.flush()
+        logged.append(point["time"])
 
+    try:
         try:
             trajectory = method(out, log)
         except EvolutionStopped as stopped:
             trajectory = stopped.trajectory
         for point in trajectory.points[len(logged) :]:
             log(point)
+    finally:
+        if not guard.has_failed:
+            with guard:
+                board.close()
     return trajectory
 
 
 def _report(trajectory: Trajectory, options: schema.Evolve, labels: list[Any] | None, out: Path) -> None:
-    names = [name for point in trajectory.points[:1] for name in point if name != "time"]
-    result = {"times": trajectory.times, **{name: trajectory[name] for name in names}, **trajectory.details}
-    result |= {key: getattr(trajectory, key) for key in ("failure", "warning", "seconds", "compile_seconds")}
-    runs.write_result(
-        out, "evolve", result | {"method": options.method, "imaginary_time": options.imaginary_time}, labels
-    )
+    runs.write_result(out, "evolve", trajectory.as_result() | {"method": options.method}, labels)
     if trajectory.failure is None:
         shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
     if trajectory.points:
-        draw_folder(out, out)
+        with Dispensable("A figure", "`torchrotor plot` draws it later."):
+            draw_folder(out, out)
     print(trajectory)
     print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
 

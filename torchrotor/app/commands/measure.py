@@ -5,12 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchrotor.app import runs, schema
 from torchrotor.app.states import load_on_device
 from torchrotor.app.user_code import load_observables
-from torchrotor.backends.choice import warm_up
 from torchrotor.drivers.measurement import measure
 from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
@@ -32,13 +29,10 @@ def measured(
     state: VariationalState, options: schema.Measure, functions: Mapping[str, Observable], *, progress: bool
 ) -> tuple[dict[str, Any], str]:
     """The keys of result.json, and a table of them."""
-    result: dict[str, Any] = {"compile_seconds": warm_up(state.load_kernels, state.asked_backend, progress)}
+    result: dict[str, Any] = {"compile_seconds": state.compile_for(progress=progress)}
     result["backend"] = state.backend
     started = time.perf_counter()
     found = measure(state, functions, **options.model_dump(), progress=progress)
-    for name, (mean, error) in found.items():
-        result |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
-    if (geometry := state.hamiltonian.graph.geometry) is not None and geometry.shape:
-        result["wavevectors"] = geometry.wavevectors().tolist()
+    result |= found.as_result()
     result |= runs.energy_keys(found.energy) | {"warning": found.warning, "seconds": time.perf_counter() - started}
     return result, str(found)

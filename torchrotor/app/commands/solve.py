@@ -4,22 +4,22 @@ import shutil
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchrotor.app import runs, schema
 from torchrotor.app.problem import blame, build_hamiltonian
-from torchrotor.app.states import load_state
-from torchrotor.drivers.overlap import fidelity
-from torchrotor.drivers.state import VariationalState
 from torchrotor.exact import NotConverged, Solution, solve
 from torchrotor.exact.matrix_market import check_cube_file, write_cube_file
 from torchrotor.exact.solver import default_tol
-from torchrotor.parallel.launch import join_ranks, one_voice
+from torchrotor.parallel.launch import command_line, join_ranks, one_voice
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem import RotorHamiltonian
-from torchrotor.sampling import Estimate
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torchrotor.drivers.state import VariationalState
+    from torchrotor.sampling import Estimate
 
 
 def run_solve(
@@ -31,7 +31,7 @@ def run_solve(
     progress: bool,
 ) -> None:
     """Solve on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
-    ranks = join_ranks()
+    ranks = join_ranks(command_line())
     with one_voice(ranks, NotConverged):
         _solve(ranks.from_root(read), folder, compare, cube_file, ranks, progress)
 
@@ -68,7 +68,11 @@ def _solve(
         solution = stopped.solution
 
     out = claimed()
-    overlap = fidelity(trained, solution.state) if trained and solution.state and not solution.failure else None
+    overlap = None
+    if trained and solution.state and not solution.failure:
+        from torchrotor.drivers.overlap import fidelity
+
+        overlap = fidelity(trained, solution.state)
     if solution.state is not None and options.save_state:
         solution.state.save(out / run_files.STATE)
     if ranks.rank == 0:
@@ -81,7 +85,9 @@ def _solve(
         shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
 
 
-def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.Solver) -> VariationalState:
+def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.Solver) -> "VariationalState":
+    from torchrotor.app.states import load_state  # only --compare needs the Monte Carlo layers
+
     if options.method not in ("auto", "inverse_power") or options.charge:
         raise InputError("A fidelity needs the ground state in a Fourier basis: use solver.method auto and charge 0.")
     state = load_state(folder)
@@ -92,7 +98,7 @@ def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.
     return state
 
 
-def _report(solution: Solution, overlap: Estimate | None, config: schema.Config, ranks: Ranks, out: Path) -> None:
+def _report(solution: Solution, overlap: "Estimate | None", config: schema.Config, ranks: Ranks, out: Path) -> None:
     plain = ("energy", "energies", "residual", "truncation_error", "basis_size", "seconds", "compile_seconds")
     result: dict[str, Any] = {key: getattr(solution, key) for key in plain}
     result |= {"converged": solution.failure is None, "method": config.solver.method, "charge": config.solver.charge}

@@ -1,6 +1,5 @@
 """The `sweep` command: train and measure at each value of one config key, for each size."""
 
-import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +22,8 @@ from torchrotor.drivers.state import VariationalState
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError, UnreliableEstimate
-from torchrotor.support.files import write_table
+from torchrotor.support.files import Dispensable, write_table
+from torchrotor.support.output import say
 
 _MEASURED = "measure"  # a point's subfolder
 _ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement follows at once
@@ -52,19 +52,21 @@ def run_sweep(
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
     rows: list[dict[str, Any]] = []
+    table = Dispensable(out / run_files.SWEEP, "The sweep goes on, and its result.json will hold every point.")
     for number, point in enumerate(points, 1):
         place = out / run_files.POINTS / point.name
         if not (place / _MEASURED / run_files.RESULT).exists():
             if progress:
                 size = "" if point.size is None else f"size {point.size}, "
-                print(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}", file=sys.stderr)
+                say(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}")
             state = _trained(_started(point, config.sweep, out), place, progress)
             result, _ = measured(state, point.config.measure, functions, progress=progress)
             (place / _MEASURED).mkdir(exist_ok=True)
             runs.write_config(place / _MEASURED, point.config)
             runs.write_result(place / _MEASURED, "measure", result, config.hamiltonian.labels)
         rows.append(_row(point, place))
-        write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+        with table:
+            write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
 
     crossings = list(_crossings(rows))
     result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": time.perf_counter() - started}
@@ -80,7 +82,10 @@ def run_sweep(
             stacklevel=2,
         )
     print(f"swept      {len(rows)} points in {result['seconds']:.0f} s")
-    print(f"saved in   {out}: {run_files.SWEEP}, {', '.join(path.name for path in draw_folder(out, out))}")
+    names = [run_files.SWEEP]
+    with Dispensable("A figure", "`torchrotor plot` draws it later."):
+        names += [path.name for path in draw_folder(out, out)]
+    print(f"saved in   {out}: {', '.join(names)}")
 
 
 def _points(config: schema.Config, sweep: schema.Sweep) -> Iterator[Point]:

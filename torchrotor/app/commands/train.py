@@ -20,7 +20,7 @@ from torchrotor.drivers.training.callbacks import SaveSamples
 from torchrotor.drivers.training.planning import default_num_samples, require_step_memory, step_limit
 from torchrotor.drivers.training.run import train
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.parallel.launch import join_ranks, one_voice
+from torchrotor.parallel.launch import command_line, join_ranks, one_voice
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
@@ -30,7 +30,7 @@ from torchrotor.support import run_files
 
 def run_training(read: Callable[[], schema.Config], folder: runs.NewFolder | Path, *, progress: bool) -> None:
     """Train on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
-    ranks = join_ranks()
+    ranks = join_ranks(command_line())
     with one_voice(ranks):
         config = ranks.from_root(read)
         state, out = train_into(config, folder, ranks, progress=progress)

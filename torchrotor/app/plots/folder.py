@@ -22,23 +22,27 @@ FORMATS = ("png", "pdf")
 
 def draw_folder(folder: Path, out: Path) -> list[Path]:
     """Draw into `out`, and return the files. An unfinished run or sweep is drawn as far as it has got."""
-    files = []
-    with matplotlib.rc_context(SETTINGS):
-        try:
-            drawn = list(_figures(folder))
-        except InputError:
-            raise
-        except (KeyError, ValueError, TypeError, IndexError) as error:
-            raise InputError(f"The results in {folder} are not as torchrotor wrote them: {error!r}.") from error
-        if not drawn:
-            raise InputError(f"{folder} holds nothing to draw: no {run_files.RESULT} and no {run_files.METRICS}.")
-        out.mkdir(parents=True, exist_ok=True)
-        for name, figure in drawn:
-            for suffix in FORMATS:
-                files.append(out / f"{name}.{suffix}")
-                with atomic_write(files[-1]) as stream:
-                    figure.savefig(stream, format=suffix)
+    drawn, files = figures_of(folder), []
+    out.mkdir(parents=True, exist_ok=True)
+    for name, figure in drawn.items():
+        for suffix in FORMATS:
+            files.append(out / f"{name}.{suffix}")
+            with atomic_write(files[-1]) as stream:
+                figure.savefig(stream, format=suffix)
     return files
+
+
+def figures_of(folder: Path) -> dict[str, Figure]:
+    try:
+        with matplotlib.rc_context(SETTINGS):
+            drawn = dict(_figures(folder))
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise InputError(f"The results in {folder} are not as torchrotor wrote them: {error!r}.") from error
+    if not drawn:
+        raise InputError(f"{folder} holds nothing to draw: no {run_files.RESULT} and no {run_files.METRICS}.")
+    return drawn
 
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:

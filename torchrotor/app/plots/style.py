@@ -1,8 +1,10 @@
 """The look of every figure: a journal's column widths, serif type, and colours that colour-blind readers tell apart."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,11 +35,23 @@ SETTINGS: dict[Any, Any] = {
 }
 
 
+class StyledFigure(Figure):
+    """It keeps its look when it is saved later, and shows in a notebook that has not loaded pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(SETTINGS):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=120)
+        return image.getvalue()
+
+
 def panels(count: int, columns: int = 2) -> tuple[Figure, Sequence[Axes]]:
     """A figure with so many lettered panels. It needs no screen, and leaves pyplot alone."""
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(COLUMN * columns, 2.55 * rows), layout="constrained")
+    figure = StyledFigure(figsize=(COLUMN * columns, 2.55 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for letter, panel in zip("abcdefghijkl", axes if count > 1 else (), strict=False):
         panel.set_title(f"({letter})", loc="left", fontsize=10, pad=4)

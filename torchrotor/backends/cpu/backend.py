@@ -1,7 +1,7 @@
 """Which ansätze the numba kernels serve, and which kernel replaces which definition."""
 
 import copy
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -11,7 +11,7 @@ from torchrotor.backends.cpu import general, walk
 from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
 from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
 from torchrotor.backends.cpu.network import evaluate, trajectory
-from torchrotor.backends.cpu.simd.compiling import announcing
+from torchrotor.backends.cpu.simd import building
 from torchrotor.backends.cpu.sr.solve import RefiningSolver
 from torchrotor.backends.seam import Backend, Case
 from torchrotor.derivatives.tracing.fusing import sums_of_products
@@ -81,5 +81,5 @@ class Numba(Backend):
     def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:
         return RefiningSolver() if device.type == "cpu" and ranks.size == 1 else None
 
-    def announcing(self) -> AbstractContextManager[object]:
-        return announcing()
+    def build(self, jobs: Sequence[Callable[[], object]], announce: bool) -> None:
+        building.build(jobs, announce)

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrotor.sampling.statistics import Estimate, estimate, interval
+from torchrotor.support.output import with_warning
 
 Array = NDArray[np.float64]
 
@@ -45,11 +47,21 @@ class DMCResult:
         """The three errors in quadrature."""
         return math.hypot(self.statistical_error, self.time_step_error, self.population_error)
 
+    def as_result(self) -> dict[str, Any]:
+        """Its keys of result.json."""
+        result: dict[str, Any] = {"energy": self.energy, "energy_error": self.error}
+        result |= {key: value for key, value in vars(self).items() if key != "estimates"}
+        means, errors = [step.mean for step in self.estimates], [step.error for step in self.estimates]
+        return result | {"energies": means, "energy_errors": errors}
+
     def __str__(self) -> str:
         return (
             f"{interval(self.energy, self.error)} (statistical {self.statistical_error:.1e}, "
             f"time step {self.time_step_error:.1e}, population {self.population_error:.1e})"
         )
+
+    def __repr__(self) -> str:
+        return with_warning(f"DMCResult({self})", self.warning)
 
 
 def extrapolate(record: Array, time_steps: Array) -> DMCResult:

@@ -4,15 +4,16 @@ import math
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
 
-from torchrotor.backends.choice import warm_up
 from torchrotor.drivers.diffusion.extrapolation import FEWEST_BLOCKS, DMCResult, extrapolate
 from torchrotor.drivers.diffusion.walk import STEP_FACTORS, Walk
 from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import defaults, run_files
@@ -23,6 +24,7 @@ from torchrotor.support.memory import require_memory
 _CHECK_EVERY = 25  # blocks between estimates, for the progress bar and the target
 
 
+@sharing_cores()
 @torch.no_grad()
 def dmc(
     state: VariationalState,
@@ -64,7 +66,7 @@ def dmc(
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
     guide = state.with_own_chains(seed)
     guide.check_smoothness(needed_by="dmc")
-    compile_seconds = warm_up(lambda: Walk.load_kernels(guide), guide.asked_backend, progress)
+    compile_seconds = guide.compile_for(partial(Walk.load_kernels, guide), progress=progress)
     started = time.perf_counter()
 
     loop = ResumableLoop(
@@ -95,9 +97,9 @@ def dmc(
                     break  # what is left does not shrink with time
     found = replace(result(), num_walkers=walk.walkers.x.shape[1:3].numel(), compile_seconds=compile_seconds)
     if found.warning:
-        warnings.warn(found.warning, UnreliableEstimate, stacklevel=3)
+        warnings.warn(found.warning, UnreliableEstimate, stacklevel=4)
     elif target and found.error > target >= 3 * found.statistical_error:
-        warnings.warn("The time step keeps the error above dmc.target_error. Lower dmc.time_step.", stacklevel=3)
+        warnings.warn("The time step keeps the error above dmc.target_error. Lower dmc.time_step.", stacklevel=4)
     return replace(found, seconds=time.perf_counter() - started)
 
 

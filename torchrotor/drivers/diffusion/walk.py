@@ -41,9 +41,9 @@ class Walk:
         return cls(state, time_step, x[: math.prod(shape)].unflatten(0, shape))
 
     @classmethod
-    def load_kernels(cls, state: VariationalState) -> None:
+    def load_kernels(cls, state: VariationalState, x: Tensor) -> None:
         """Move two spare walkers once, so that the kernels compile now. The state stays as it is."""
-        x = state.load_kernels().expand(len(STEP_FACTORS), 1, -1, -1, -1)
+        x = x.repeat(len(STEP_FACTORS), 1, 1, 1, 1)
         cls(state, 1.0, x)._move(1, generator_for(x, 0))
 
     @property

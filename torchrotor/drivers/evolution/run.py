@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchrotor.backends.choice import warm_up
 from torchrotor.drivers.evolution.flow import Flow
 from torchrotor.drivers.evolution.integrator import Progress, advance
 from torchrotor.drivers.evolution.recording import Recorder
@@ -18,6 +17,7 @@ from torchrotor.drivers.measurement import checked_observables
 from torchrotor.drivers.observables import Observable, standard_observables
 from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
@@ -30,6 +30,7 @@ _MOST_MISSED, _NOTICEABLE = 0.6, 0.01  # a share of the motion, and an angle bet
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}{postfix}]"
 
 
+@sharing_cores()
 @torch.no_grad()
 def evolve(
     state: VariationalState,
@@ -93,8 +94,9 @@ def evolve(
         diag_shift = defaults.HOLOMORPHIC_SHIFT if moving.ansatz.is_holomorphic() else defaults.NETWORK_SHIFT
     flow = Flow(moving, drive, imaginary_time, require_positive("evolve.diag_shift", diag_shift))
 
-    compile_seconds = warm_up(lambda: (state.load_kernels(), moving.load_kernels()), state.asked_backend, progress)
+    compile_seconds = moving.compile_for(lambda _: state.load_kernels(), progress=progress)
     trajectory, started = Trajectory(state=moving, compile_seconds=compile_seconds), time.perf_counter()
+    trajectory.imaginary_time = imaginary_time
     settings = {
         "t_end": t_end,
         "num_points": num_points,
@@ -152,7 +154,7 @@ def evolve(
     trajectory.details["backend"] = moving.backend
     trajectory.seconds = time.perf_counter() - started
     if trajectory.warning:
-        warnings.warn(trajectory.warning, UnreliableEstimate, stacklevel=3)
+        warnings.warn(trajectory.warning, UnreliableEstimate, stacklevel=4)
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
     return trajectory

@@ -9,8 +9,8 @@ import numpy as np
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchrotor.drivers.checkpoint import write_checkpoint
-from torchrotor.drivers.progress import progress_bar
-from torchrotor.support.files import atomic_write
+from torchrotor.support.files import Dispensable, atomic_write
+from torchrotor.support.progress import progress_bar
 
 
 class ProgressBar(pl.Callback):
@@ -65,12 +65,13 @@ class SaveSamples(pl.Callback):
     """Writes the batch of every so many steps as a NumPy file, (draws, chains, sites, d + 1)."""
 
     def __init__(self, folder: Path, every: int) -> None:
-        self.folder, self.every = folder, every
+        self.folder, self.every, self.guard = folder, every, Dispensable(folder)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if trainer.global_step % self.every == 0:
             x = pl_module.state.chains.join(outputs["x"])
             if trainer.is_global_zero:
-                self.folder.mkdir(exist_ok=True)
-                with atomic_write(self.folder / f"step-{trainer.global_step:06d}.npy") as stream:
-                    np.save(stream, x.cpu().numpy())
+                with self.guard:
+                    self.folder.mkdir(exist_ok=True)
+                    with atomic_write(self.folder / f"step-{trainer.global_step:06d}.npy") as stream:
+                        np.save(stream, x.cpu().numpy())

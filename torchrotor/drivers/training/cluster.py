@@ -1,10 +1,13 @@
 """Lightning's distributed strategy, over ranks that have joined already."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 
 from torchrotor.parallel.ranks import Ranks
 
@@ -14,6 +17,17 @@ def placement(ranks: Ranks) -> dict[str, Any]:
     if ranks.size == 1:
         return {"plugins": [LightningEnvironment()]}
     return {"plugins": [_Joined(ranks)], "strategy": DDPStrategy(), "num_nodes": ranks.size}
+
+
+@contextmanager
+def own_rank(ranks: Ranks) -> Iterator[None]:
+    """Lightning takes its rank from the environment on import, and then logs nothing in a lone run of task 1."""
+    marked: Any = rank_zero_only
+    before, marked.rank = marked.rank, ranks.rank
+    try:
+        yield
+    finally:
+        marked.rank = before
 
 
 class _Joined(ClusterEnvironment):

@@ -64,6 +64,14 @@ class Trend(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = state_dict["history"].tolist()
 
+    def columns(self, last_step: int, independent_samples: float) -> dict[str, Array] | None:
+        """The history under the names of metrics.csv, for steps that hold so many independent samples."""
+        if not self.history:
+            return None
+        energies, spreads = np.array(self.history)[:, 0], np.sqrt(np.array(self.history)[:, 1])
+        steps, errors = np.arange(1.0 - len(energies), 1) + last_step, spreads / math.sqrt(independent_samples)
+        return {"step": steps, "energy": energies, "energy_error": errors, "energy_std": spreads}
+
     def still_falling(self, final: Estimate, state: VariationalState) -> bool:
         """Whether the energy fell by clearly more than its error bar over the last steps.
 

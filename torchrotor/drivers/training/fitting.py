@@ -10,16 +10,15 @@ from typing import Any
 
 import lightning.pytorch as pl
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchrotor.drivers.training.callbacks import AtomicCheckpointIO
 from torchrotor.drivers.training.cluster import placement
-from torchrotor.drivers.training.metrics_csv import MetricsCSV
 from torchrotor.drivers.training.stopping import StopFromOutside
 from torchrotor.drivers.training.vmc import VMC
 from torchrotor.parallel.ranks import Ranks
-from torchrotor.support import run_files
 from torchrotor.support.errors import ComputationError
 from torchrotor.support.interrupts import interruption
 
@@ -30,7 +29,7 @@ def make_trainer(
     place = placement(ranks)
     place["plugins"].append(AtomicCheckpointIO())
     with _quiet_lightning():
-        return pl.Trainer(
+        trainer = pl.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" else 1,
             max_epochs=-1,
@@ -42,13 +41,14 @@ def make_trainer(
             **place,
             **options,
         )
+    trainer._checkpoint_connector = _NoStrayCheckpoints(trainer)
+    return trainer
 
 
-def run_loggers(folder: Path, steps_before: int) -> list[Logger]:
-    purge: dict[str, Any] = {"purge_step": steps_before + 1} if steps_before else {}
-    board = TensorBoardLogger(folder, name="", version=run_files.TENSORBOARD, default_hp_metric=False, **purge)
-    board.experiment.flush()  # imports TensorBoard now, off the clock
-    return [board, MetricsCSV(folder / run_files.METRICS, last_step=steps_before)]
+class _NoStrayCheckpoints(_CheckpointConnector):
+    """Under SLURM, Lightning would resume from any hpc_ckpt_*.ckpt that it finds. No argument turns that off."""
+
+    _hpc_resume_path = None
 
 
 def fit(trainer: pl.Trainer, module: VMC, saved: Path | None, resume: bool, outside: StopFromOutside) -> None:

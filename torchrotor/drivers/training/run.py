@@ -1,9 +1,12 @@
 """One call from a Hamiltonian to a trained state."""
 
+import hashlib
 import math
+import re
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import lightning.pytorch as pl
@@ -11,15 +14,17 @@ import torch
 from torch import nn
 
 from torchrotor.ansatz.network.module import RotorNet
-from torchrotor.backends.choice import serve, warm_up
+from torchrotor.backends.choice import serve
 from torchrotor.backends.seam import Case
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
+from torchrotor.drivers.training.cluster import own_rank
 from torchrotor.drivers.training.convergence import Trend
-from torchrotor.drivers.training.fitting import fit, make_trainer, run_loggers
+from torchrotor.drivers.training.fitting import fit, make_trainer
+from torchrotor.drivers.training.loggers import run_loggers
 from torchrotor.drivers.training.planning import default_num_samples, require_step_memory, step_limit
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.drivers.training.stopping import StopFromOutside, StopWhenConverged
@@ -27,12 +32,14 @@ from torchrotor.drivers.training.vmc import VMC
 from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
-from torchrotor.support.checks import require_count, require_folder_to_resume
+from torchrotor.support.checks import require_count, require_folder_to_resume, require_instance
 from torchrotor.support.errors import InputError, UnreliableEstimate
 
 
+@sharing_cores()
 def train(
     hamiltonian: RotorHamiltonian,
     ansatz: nn.Module | None = None,
@@ -68,7 +75,7 @@ def train(
             `StopWhenConverged` explains the last two.
         final_samples: The number of samples of the final estimate, which comes after the time limit.
         device: "cpu", "cuda" or "cuda:N". "auto" takes a GPU if there is one. The state stays there.
-        distributed: Whether the ranks that torchrun or mpiexec has started train one state together.
+        distributed: Whether the ranks that torchrun, mpiexec or srun has started train one state together.
         out: A folder for the checkpoint, metrics.csv and TensorBoard's log. With None nothing is written.
         resume: Whether to go on from the checkpoint in `out`. `max_steps` counts the steps before it too.
         log_every, checkpoint_every: Steps between rows of the logs, and between checkpoints.
@@ -77,7 +84,11 @@ def train(
     """
     if final_samples is not None:
         require_count("final_samples", final_samples, minimum=2)
-    ranks = join_ranks() if distributed else ALONE
+    require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
+    work = _digest(hamiltonian, ansatz, sampler, optimizer, max_steps, max_seconds, seed, out)
+    ranks = join_ranks(work) if distributed else ALONE
+    if len(set(ranks.objects(hamiltonian.fingerprint()))) > 1:
+        raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
     target = rank_device(device, ranks)
     saved = None if out is None else Path(out) / run_files.CHECKPOINT
     if sampler is None and not isinstance(ansatz, VariationalState):
@@ -112,11 +123,15 @@ def train(
         extras.append(RunCheckpoint(saved, require_count("checkpoint_every", checkpoint_every)))
     steps_before = ranks.from_root(lambda: _restore(module, saved, resume))
 
-    compile_seconds = warm_up(lambda: _load_kernels(module.to(target), ranks), backend, speaks)
-    loggers = [] if saved is None or ranks.rank else run_loggers(saved.parent, steps_before)
-    started = time.perf_counter()
-    trainer = make_trainer(target, ranks, extras, loggers, max_steps=steps, log_every_n_steps=log_every)
-    fit(trainer, module, saved, resume, outside)
+    compile_seconds = state.compile_for(partial(_load_step, module.to(target), ranks), progress=speaks)
+    with own_rank(ranks):
+        folder = None if saved is None else saved.parent
+        loggers = [] if folder is None or ranks.rank else run_loggers(folder, steps_before)
+        started = time.perf_counter()
+        trainer = make_trainer(
+            target, ranks, extras, loggers, max_steps=steps, log_every_n_steps=log_every, default_root_dir=folder
+        )
+        fit(trainer, module, saved, resume, outside)
     state.to(target)  # Lightning has moved it to the CPU
     state.chains.spread_over(ranks)
     state.measure_energy(final_samples or _final_samples(state, trainer.global_step, converged))
@@ -125,10 +140,18 @@ def train(
     seconds = time.perf_counter() - started
     state.summary = summary = TrainingSummary(trainer.global_step, seconds, compile_seconds, converged.reason or reason)
     summary.still_falling = trend.still_falling(state.energy, state)
+    summary.history = trend.columns(summary.steps, math.prod(state.sampler.shape) / state.energy.tau)
     summary.warning = _shortfall(state, summary, target_error)
     if summary.warning and ranks.rank == 0:
-        warnings.warn(summary.warning, UnreliableEstimate, stacklevel=2)
+        warnings.warn(summary.warning, UnreliableEstimate, stacklevel=3)
     return state
+
+
+def _digest(hamiltonian: RotorHamiltonian, ansatz: object, *settings: object) -> str:
+    """What tells one run from another. Random first weights and the addresses of objects do not."""
+    shapes = [value.shape for value in ansatz.parameters()] if isinstance(ansatz, nn.Module) else None
+    text = repr((hamiltonian.fingerprint(), ansatz, shapes, *settings))
+    return hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+|energy .*|trained for .*", "", text).encode()).hexdigest()
 
 
 def _shortfall(state: VariationalState, summary: TrainingSummary, target_error: float | None) -> str | None:
@@ -183,7 +206,6 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
     return 0
 
 
-def _load_kernels(module: VMC, ranks: Ranks) -> None:
-    """Run each kernel of a step once, on spare chains."""
-    state, optimizer = module.state, module.settings.build(module.state)[0]
-    optimizer.load_kernels(module.jacobian(state.load_kernels(), optimizer), ranks)
+def _load_step(module: VMC, ranks: Ranks, x: torch.Tensor) -> None:
+    optimizer = module.settings.build(module.state)[0]
+    optimizer.load_kernels(module.jacobian(x, optimizer), ranks)

@@ -22,6 +22,7 @@ from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.optim import Jacobian, OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.statistics import estimate
@@ -108,6 +109,7 @@ class VMC(pl.LightningModule):
     def on_train_end(self) -> None:
         self.state.spread_over(ALONE)  # so that any one rank can measure
 
+    @sharing_cores()
     @torch.no_grad()
     def training_step(self, *_: Any) -> dict[str, Tensor]:
         """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy", a copy of them

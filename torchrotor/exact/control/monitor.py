@@ -2,7 +2,6 @@
 
 import math
 import socket
-import sys
 import time
 import zlib
 
@@ -13,6 +12,7 @@ from torchrotor.parallel.ranks import Ranks
 from torchrotor.support.checks import require_positive
 from torchrotor.support.devices import free_bytes
 from torchrotor.support.memory import available_bytes
+from torchrotor.support.output import say
 
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -52,7 +52,7 @@ class Monitor:
         """Print a line of progress, unless the last one is recent. A short solve prints nothing."""
         if self.progress and time.perf_counter() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.perf_counter()
-            print(f"[{self.seconds:6.1f} s] {text}", file=sys.stderr, flush=True)
+            say(f"[{self.seconds:6.1f} s] {text}")
 
     def out_of_time(self) -> bool:
         """The same answer on all ranks."""

@@ -3,7 +3,6 @@
 import json
 import time
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +13,6 @@ from torch import Tensor
 
 from torchrotor.exact.basis.partition import even_cuts
 from torchrotor.parallel.ranks import Ranks
-from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
 from torchrotor.support.checks import require_folder_to_resume, require_known_format
 from torchrotor.support.errors import InputError
@@ -25,12 +23,6 @@ FORMAT_VERSION = 1
 _INDEX = "index.json"
 
 Folder = str | Path | Callable[[], Path] | None
-
-
-def fingerprint(hamiltonian: RotorHamiltonian, *settings: object) -> str:
-    """What tells one problem's saved vectors from another's."""
-    arrays = b"".join(values.cpu().numpy().tobytes() for values in hamiltonian.buffers())
-    return f"{zlib.crc32(arrays + repr((hamiltonian.extra_repr(), *settings)).encode()):08x}"
 
 
 class Stash:

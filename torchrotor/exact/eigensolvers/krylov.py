@@ -4,8 +4,8 @@ H is real, so a complex vector is held as two real rows.
 """
 
 import numpy as np
+import scipy  # which loads scipy.linalg on first use
 import torch
-from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from torchrotor.exact.operators.sparse import SparseOperator
@@ -30,7 +30,7 @@ def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float
             if size % _CHECK_EVERY and beside[-1] > 1e-10 * abs(diagonal[-1]):
                 new.div_(beside[-1])
                 continue
-            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), lapack_driver="stev")
+            values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1], lapack_driver="stev")
             rates = values[0] - values if imaginary else -1j * values
             step = left
             while True:

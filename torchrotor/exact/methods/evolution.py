@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrotor.exact.basis.partition import Basis
 from torchrotor.exact.control.monitor import Monitor
-from torchrotor.exact.control.stash import Stash, fingerprint
+from torchrotor.exact.control.stash import Stash
 from torchrotor.exact.eigensolvers import krylov
 from torchrotor.exact.eigensolvers.lobpcg import ROUNDING, Eigenpairs, lobpcg
 from torchrotor.exact.growth import frontier
@@ -22,6 +22,7 @@ from torchrotor.exact.operators.fourier import MAX_ROTORS, FourierModel
 from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.operators.sparse import bytes_per_state
 from torchrotor.parallel.ranks import ALONE
+from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
@@ -37,6 +38,7 @@ _MIXES = (0.5 - math.sqrt(3) / 3, 0.5 + math.sqrt(3) / 3)  # the share of the la
 _ENERGIES = ("energy", "kinetic_energy", "potential_energy")
 
 
+@sharing_cores()
 @torch.no_grad()
 def evolve_exact(
     initial: RotorHamiltonian,
@@ -66,9 +68,9 @@ def evolve_exact(
     drive, times = Drive.of(hamiltonian, initial), output_times(t_end, num_points)
     run = _Run(_on_cpu(initial), drive, times, imaginary_time, require_positive("evolve.tol", tol))
     compile_seconds = load_kernels("auto", progress)
-    with Stash(ALONE, out, resume, fingerprint(initial)) as stash:
+    with Stash(ALONE, out, resume, initial.fingerprint()) as stash:
         trajectory = run.converge(Monitor(ALONE, progress, max_seconds, max_memory_gb, stash))
-    trajectory.compile_seconds = compile_seconds
+    trajectory.compile_seconds, trajectory.imaginary_time = compile_seconds, imaginary_time
     if trajectory.failure is not None:
         raise EvolutionStopped(trajectory)
     return trajectory

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchrotor.backends.cpu.simd.compiling import kernel, kernel_part
+from torchrotor.parallel.threads import kernel_threads
 
 Integers = NDArray[np.int64]
 Reals = NDArray[np.float64]
@@ -22,10 +22,10 @@ def in_pieces(count: int, work: Callable[[int, int], Result]) -> Iterator[Result
     """work(first, end) for consecutive pieces of range(count), in order. There is always at least one."""
     firsts = range(0, max(count, 1), PIECE)
     ends = [min(first + PIECE, count) for first in firsts]
-    if len(firsts) == 1 or torch.get_num_threads() == 1:
+    if len(firsts) == 1 or (threads := kernel_threads()) == 1:
         yield from map(work, firsts, ends)
         return
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         yield from pool.map(work, firsts, ends)
 
 

@@ -1,22 +1,23 @@
 """Compiling kernels and their parts, and keeping the builds on disk."""
 
-import sys
 import zlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
+
+from torchrotor.backends.cpu.simd.caching import SharedCache
+from torchrotor.backends.cpu.simd.linking import KernelCompiler, PartCompiler
 
 Array = NDArray[np.floating]
 Function = Callable[..., Any]
 
-PART = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+PART = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
 
 
 def kernel(function: Function, home: str | None = None) -> Function:
@@ -27,11 +28,11 @@ def kernel(function: Function, home: str | None = None) -> Function:
     """
     folders = Path(__file__).parent, Path(home or function.__code__.co_filename).parent
     function.__qualname__ += f"_{_checksum(*folders):08x}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(function, **options)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError):  # no cache folder is writable
+        compiled._cache = SharedCache(function)
+    return compiled
 
 
 def kernel_part(function: Function) -> Function:
@@ -47,23 +48,6 @@ def lean_part(function: Function) -> Function:
 def inline_part(function: Function) -> Function:
     """A lean part that is too small to be worth a call."""
     return numba.njit(function, _nrt=False, forceinline=True, **PART)
-
-
-def announcing() -> AbstractContextManager[object]:
-    """A block that says so on standard error, once, if a kernel is not in the cache."""
-    return cast(AbstractContextManager[object], event.install_listener("numba:compile", _Announcer()))
-
-
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, _: object) -> None:
-        if not self.announced:
-            self.announced = True
-            print("Compiling the CPU kernels. Later runs load them from the cache.", file=sys.stderr)
-
-    def on_end(self, _: object) -> None:
-        pass
 
 
 @cache

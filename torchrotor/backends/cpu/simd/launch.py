@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from torchrotor.backends.cpu.simd.compiling import PART, Array, Function, kernel, kernel_part
+from torchrotor.parallel.threads import kernel_threads
 
 _TASK = (types.intp, types.intp)  # the address of a part's arguments, and its index
 
@@ -31,14 +32,14 @@ def threaded(part: Function) -> Function:
 
 
 def with_threads(compiled: Function) -> Function:
-    """A kernel that calls `on_threads` gets as many as torch uses. Both libraries' settings stay as they were."""
+    """A kernel that calls `on_threads` gets as many as `kernel_threads` says. All settings stay as they were."""
 
     @wraps(compiled, updated=())
     def run(*arguments: Any) -> Any:
-        wanted = torch.get_num_threads()
+        of_torch, wanted = torch.get_num_threads(), kernel_threads()
         before = numba.get_num_threads()
-        if torch.get_num_threads() != wanted:  # numba's pool shares torch's OpenMP runtime, and resets it on start
-            torch.set_num_threads(wanted)
+        if torch.get_num_threads() != of_torch:  # numba's pool shares torch's OpenMP runtime, and resets it on start
+            torch.set_num_threads(of_torch)
         if before == wanted:
             return compiled(*arguments)
         numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
@@ -90,11 +91,28 @@ def _fails(_: Any, task: Any, arguments: Any, index: Any) -> Any:
     return types.boolean(types.intp, *_TASK), codegen
 
 
+@intrinsic
+def _thread_count(_: Any) -> Any:
+    """`numba.get_num_threads` goes through a raw pointer, which would keep every kernel out of the cache."""
+
+    def codegen(_: Any, builder: Any, *__: Any) -> Any:
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(cgutils.intp_t, []), "get_num_threads"
+        )
+        return builder.trunc(builder.call(function, []), cgutils.int32_t)
+
+    return types.int32(), codegen
+
+
 @numba.njit(parallel=True, **PART)
 def _spread(task: int, arguments: int, count: int) -> None:
     failed = np.empty(count, np.bool_)
-    for index in prange(count):
-        failed[index] = _fails(task, arguments, index)
+    if _thread_count() > 1:
+        for index in prange(count):
+            failed[index] = _fails(task, arguments, index)
+    else:  # numba ends a forked process that enters its pool, even for one thread
+        for index in range(count):
+            failed[index] = _fails(task, arguments, index)
     for index in range(count):
         if failed[index]:  # allocating is all that can fail in a part
             raise MemoryError("A kernel could not allocate its scratch space.")
