@@ -229,11 +229,14 @@ class VariationalState(nn.Module):
         """The last measurement if the parameters have not changed since, or else a new one."""
         return self._known_energy() or self.measure_energy()
 
+    def extra_repr(self) -> str:
+        return f"energy {energy}" if (energy := self._known_energy()) else ""
+
     def __repr__(self) -> str:
         """It measures nothing. `state.ansatz` prints the layers."""
         energy, summary, ansatz = self._known_energy(), self.summary, self.ansatz
         lines = [
-            f"energy {energy}" if energy else "energy not measured yet",
+            self.extra_repr() or "energy not measured yet",
             repr(self.hamiltonian),
             f"{type(getattr(ansatz, 'module', ansatz)).__name__} with {ansatz.num_trainable:,} parameters",
             *([f"trained for {summary.steps} steps, stopped by {summary.stopped_by}"] if summary else []),
