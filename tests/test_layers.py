@@ -21,7 +21,18 @@ MAY_IMPORT = {
     "exact": {"support", "parallel", "problem", "backends"},
     "drivers": {"support", "parallel", "problem", *MONTE_CARLO, "backends", "exact"},
 }
-EXACT_ORDER = ["basis", "state", "solution", "control", "operators", "eigensolvers", "growth", "methods", "solver"]
+EXACT_ORDER = [
+    "basis",
+    "state",
+    "solution",
+    "control",
+    "operators",
+    "eigensolvers",
+    "growth",
+    "methods",
+    "solver",
+    "evolution",
+]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "torchrotor").rglob("*.py")

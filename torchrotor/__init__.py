@@ -42,7 +42,7 @@ _HOMES = {
     "torchrotor.drivers.training.settings": ("SRSettings",),
     "torchrotor.support.errors": ("ComputationError", "InputError", "SlowDerivatives", "UnreliableEstimate"),
     "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
-    "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "disorder", "lattice", "sigma_model"),
+    "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "Term", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": ("Estimate", "HamiltonianRule", "LangevinRule", "Rule", "SingleRotorRule", "estimate"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -66,7 +66,7 @@ if TYPE_CHECKING:
     from torchrotor.drivers.training.stopping import StopWhenConverged
     from torchrotor.drivers.training.vmc import VMC
     from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, solve
-    from torchrotor.problem import Graph, RotorHamiltonian, Sphere, disorder, lattice, sigma_model
+    from torchrotor.problem import Graph, RotorHamiltonian, Sphere, Term, disorder, lattice, sigma_model
     from torchrotor.problem.drive import Drive
     from torchrotor.problem.trajectory import EvolutionStopped, Trajectory
     from torchrotor.sampling import Estimate, HamiltonianRule, LangevinRule, Rule, SingleRotorRule, estimate

@@ -64,7 +64,7 @@ def test_a_state_of_format_1_opens():
     [
         (lambda path: path.write_bytes(path.read_bytes()[:500]), "cut short"),
         (lambda path: path.write_bytes(b""), "cut short"),
-        (lambda path: np.savez(path, format_version=2), "Upgrade"),
+        (lambda path: np.savez(path, format_version=3), "Upgrade"),
         (lambda path: path.unlink(), "does not exist"),
     ],
 )

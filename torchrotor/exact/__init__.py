@@ -1,6 +1,6 @@
 """Reference energies without sampling: sparse eigensolvers in a Fourier basis or on a grid, and DMRG."""
 
-from torchrotor.exact.methods.evolution import evolve_exact
+from torchrotor.exact.evolution import evolve_exact
 from torchrotor.exact.solution import NotConverged, Solution
 from torchrotor.exact.solver import solve
 from torchrotor.exact.state import FourierState

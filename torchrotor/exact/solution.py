@@ -16,7 +16,8 @@ class Request:
     """The checked arguments of `solve`, with defaults filled in."""
 
     tol: float
-    charge: int
+    charge: int | None
+    """None if it is not conserved."""
     num_states: int
     max_freq: int | None
     max_iterations: int
@@ -30,7 +31,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Solution:
-    """The lowest levels of a charge sector. It prints as its energy and how far to trust it."""
+    """The lowest levels, of one charge sector if there are any. It prints as its energy and how far to trust it."""
 
     energies: list[float]
     """In rising order. A degenerate level appears once for each of its states."""
@@ -53,10 +54,20 @@ class Solution:
     seconds: float = 0.0
     compile_seconds: float = 0.0
     graph: Graph | None = None
+    charge: int | None = 0
+    """The sector, or None if the Hamiltonian conserves no charge."""
+    matrix_elements: dict[str, Tensor] | None = None
+    """⟨a|O_i|b⟩ for O = "n", "cos" and "sin", each (sites, levels, levels). They come with several levels, and with the
+    general model."""
 
     @property
     def energy(self) -> float:
         return self.energies[0]
+
+    @property
+    def transitions(self) -> list[float]:
+        """The frequencies E_k - E_0 from the lowest level to the others."""
+        return [energy - self.energy for energy in self.energies[1:]]
 
     def __str__(self) -> str:
         return (

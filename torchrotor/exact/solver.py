@@ -15,6 +15,7 @@ from torchrotor.exact.methods.adaptive import solve_adaptive
 from torchrotor.exact.methods.dmrg import solve_dmrg
 from torchrotor.exact.methods.finite_difference import STENCILS, solve_on_grid
 from torchrotor.exact.methods.hypercube import solve_inverse_power, solve_sector
+from torchrotor.exact.methods.sectors import first_sector, in_lowest_sector, in_sector
 from torchrotor.exact.methods.sphere import solve_on_sphere
 from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.solution import NotConverged, Request, Solution
@@ -38,7 +39,7 @@ def solve(
     *,
     method: Method = "auto",
     tol: float | None = None,
-    charge: int = 0,
+    charge: int | None = None,
     num_states: int = 1,
     charge_gap: bool = False,
     max_freq: int | None = None,
@@ -57,7 +58,7 @@ def solve(
     resume: bool = False,
     progress: bool = True,
 ) -> Solution:
-    """The lowest levels of a charge sector: `solve(hamiltonian).energy`.
+    """The lowest levels, of one charge sector if there are any: `solve(hamiltonian).energy`.
 
     Raises an InputError if the problem cannot fit, and NotConverged, which holds the last result, at a limit.
 
@@ -67,7 +68,8 @@ def solve(
             "inverse_power" is the paper's method, "finite_difference" its other scheme, and "dmrg" needs TeNPy.
         tol: The absolute error in energy, 1e-8 by default. On a fixed basis or grid it bounds the residual. For
             "inverse_power" it bounds the last change of the energy, by default to the paper's 1e-15.
-        charge: The total angular momentum Σ ω_i. The ground state has 0.
+        charge: The total angular momentum Σ ω_i, if it is conserved. The default is that of the ground state, which is
+            0 without offset charges.
         num_states: The number of levels, each degenerate one counted as often as it occurs.
         charge_gap: Whether to solve the next sector too, for E(charge + 1) - E(charge).
         max_freq: The cut-off on each |ω_i|.
@@ -84,11 +86,9 @@ def solve(
         progress: Whether a long solve reports on standard error.
     """
     require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
-    if isinstance(charge, bool) or not isinstance(charge, Integral) or abs(charge) > MAX_CHARGE:
-        raise InputError(f"solver.charge must be a whole number within ±{MAX_CHARGE:,}, not {charge!r}.")
     request = Request(
         tol=default_tol(method) if tol is None else require_positive("solver.tol", tol),
-        charge=int(charge),
+        charge=_sector(hamiltonian, charge, charge_gap),
         num_states=require_count("solver.num_states", num_states),
         max_freq=None if max_freq is None else require_count("solver.max_freq", max_freq),
         max_iterations=require_count("solver.max_iterations", max_iterations),
@@ -106,20 +106,24 @@ def solve(
     place = rank_device(device, ranks)
     if hamiltonian.manifold.dim > 1:
         run = _sphere_method(hamiltonian, method, request, charge_gap, ranks)
-    elif method == "dmrg":
-        hamiltonian.require_paper_model("solver.method dmrg", "Use auto, or train and dmc.")
+    elif method == "dmrg" and not hamiltonian.potential.is_cosine:
+        raise InputError(
+            f"solver.method dmrg needs the cosine potential, not the {hamiltonian.potential} one. Use auto."
+        )
     hamiltonian = copy.deepcopy(hamiltonian).to("cpu", torch.float64)
 
-    compile_seconds = 0.0 if method == "dmrg" else load_kernels(method, progress and ranks.rank == 0)
+    is_complex = hamiltonian.is_general and bool(hamiltonian.cosines().merged().amplitudes.imag.any())
+    speaks = progress and ranks.rank == 0
+    compile_seconds = 0.0 if method == "dmrg" else load_kernels(method, speaks, is_complex=is_complex)
 
     if method == "dmrg" and resume:
         raise InputError("solver.method dmrg keeps nothing on the way, so it cannot be resumed. Start it again.")
     problem = hamiltonian.fingerprint(num_states, max_freq, grid_points, order)
     with Stash(ranks, None if method == "dmrg" else out, resume, problem) as stash:
         monitor = Monitor(ranks, progress, max_seconds, max_memory_gb, stash, place)
-        solution = run(hamiltonian, request, monitor)
-        if charge_gap and solution.failure is None:
-            above = run(hamiltonian, replace(request, charge=request.charge + 1, num_states=1), monitor)
+        solution = (in_lowest_sector if charge is None else in_sector)(run, hamiltonian, request, monitor)
+        if charge_gap and solution.failure is None and solution.charge is not None:
+            above = run(hamiltonian, replace(request, charge=solution.charge + 1, num_states=1), monitor)
             error = max(solution.truncation_error, above.truncation_error)  # both lie above, so the errors do not add
             gap = above.energy - solution.energy
             solution = replace(solution, charge_gap=gap, truncation_error=error, failure=above.failure)
@@ -134,6 +138,19 @@ def solve(
 
 def default_tol(method: str) -> float:
     return defaults.PAPER_TOL if method == "inverse_power" else defaults.TOL
+
+
+def _sector(hamiltonian: RotorHamiltonian, charge: int | None, charge_gap: bool) -> int | None:
+    if charge is not None and (
+        isinstance(charge, bool) or not isinstance(charge, Integral) or abs(charge) > MAX_CHARGE
+    ):
+        raise InputError(f"solver.charge must be a whole number within ±{MAX_CHARGE:,}, not {charge!r}.")
+    if not hamiltonian.conserves_charge and (charge or charge_gap):
+        raise InputError(
+            "The charge is not conserved, as the multiples of a term do not add up to 0. Leave out solver.charge and "
+            "solver.charge_gap, and ask for more levels with solver.num_states."
+        )
+    return first_sector(hamiltonian) if charge is None or not hamiltonian.conserves_charge else int(charge)
 
 
 def _method(

@@ -16,7 +16,7 @@ from torchrotor.support.checks import require_known_format
 from torchrotor.support.errors import InputError
 from torchrotor.support.files import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which allows complex coefficients. Real ones are written as format 1.
 _STATES_AT_ONCE = 2**20
 _TABLE_ENTRIES = 2**22
 
@@ -28,7 +28,7 @@ class FourierState:
 
     Attributes:
         frequencies: ω, (states, sites).
-        coefficients: c, which is real, (levels, states).
+        coefficients: c, (levels, states). They are real unless the Hamiltonian has phases.
     """
 
     def __init__(self, frequencies: Tensor, coefficients: Tensor, ranks: Ranks | None = None) -> None:
@@ -43,7 +43,7 @@ class FourierState:
         return f"FourierState(sites={self.num_sites}, levels={levels}, frequencies={states})"
 
     def __call__(self, angles: Tensor | ArrayLike, level: int = 0) -> Tensor:
-        """ψ at angles of shape (..., sites), in radians. It is complex; the ground state is real and positive."""
+        """ψ at angles of shape (..., sites), in radians. It is complex. Without offset charges the ground state is > 0."""
         theta = torch.as_tensor(angles, dtype=torch.float64, device="cpu")
         if theta.shape[-1:] != (self.num_sites,):
             raise InputError(f"Give angles of shape (..., {self.num_sites}), not {tuple(theta.shape)}.")
@@ -64,7 +64,7 @@ class FourierState:
         with atomic_write(_part(folder, self.ranks.rank)) as stream:
             np.savez(
                 stream,
-                format_version=FORMAT_VERSION,
+                format_version=FORMAT_VERSION if self.coefficients.is_complex() else 1,
                 num_parts=self.ranks.size,
                 frequencies=self.frequencies.numpy().astype(narrow),
                 coefficients=self.coefficients.numpy(),
@@ -112,8 +112,8 @@ def _fourier_sum(omega: Tensor, coefficients: Tensor, theta: Tensor) -> Tensor:
     matrix = scipy.sparse.csr_array((coefficients.numpy(), (rows, columns)), shape=(len(left), len(right)))
     sums = []
     for angles in theta.split(max(1, min(64, _TABLE_ENTRIES // (len(left) + len(right))))):
-        waves = torch.view_as_real(_waves(right, angles[:, split:])).flatten(1)
-        partial = torch.view_as_complex(torch.from_numpy(matrix @ waves.numpy()).view(len(left), -1, 2))
+        waves = _waves(right, angles[:, split:]).numpy().view(matrix.dtype)  # a real matrix takes them as real pairs
+        partial = torch.from_numpy((matrix @ waves).view(complex))
         sums.append((partial * _waves(left, angles[:, :split])).sum(0))
     return torch.cat(sums)
 

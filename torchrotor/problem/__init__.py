@@ -4,5 +4,6 @@ from torchrotor.problem import disorder, lattice
 from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian, sigma_model
 from torchrotor.problem.manifold import Sphere
+from torchrotor.problem.terms import Term
 
-__all__ = ["Graph", "RotorHamiltonian", "Sphere", "disorder", "lattice", "sigma_model"]
+__all__ = ["Graph", "RotorHamiltonian", "Sphere", "Term", "disorder", "lattice", "sigma_model"]

@@ -1,8 +1,10 @@
 """A Hamiltonian that changes with time."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import torch
 
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support.checks import require_instance
@@ -27,7 +29,7 @@ class Drive:
 
     @classmethod
     def through(cls, times: Sequence[float], hamiltonians: Sequence[RotorHamiltonian]) -> "Drive":
-        """h and β run linearly from one Hamiltonian to the next, and are constant outside these times."""
+        """All weights, charges and phases run linearly from one Hamiltonian to the next, and are constant outside."""
         if len(times) != len(hamiltonians) or not len(times) or (np.diff(times) <= 0).any():
             raise InputError(f"A schedule needs one Hamiltonian for each time, and times that rise, not {list(times)}.")
         for other in hamiltonians:
@@ -36,8 +38,7 @@ class Drive:
         def at(time: float) -> RotorHamiltonian:
             index, share = divmod(float(np.interp(time, times, range(len(times)))), 1)
             before, after = hamiltonians[int(index)], hamiltonians[min(int(index) + 1, len(times) - 1)]
-            after = after.on(before.h.device)
-            return before.with_weights(before.h.lerp(after.h, share), before.beta.lerp(after.beta, share))
+            return _between(before, after.on(before.h.device), share)
 
         return cls(at, times)
 
@@ -54,10 +55,31 @@ class Drive:
         return drive
 
 
+def _between(before: RotorHamiltonian, after: RotorHamiltonian, share: float) -> RotorHamiltonian:
+    beta = before.beta.lerp(after.beta, share)
+    if not (before.is_general or after.is_general):
+        return before.with_weights(before.h.lerp(after.h, share), beta)
+
+    def blend(one: Any, other: Any) -> Any:
+        return one + share * (other - one)
+
+    matrix, offset = (torch.from_numpy(blend(*ends)) for ends in zip(before.charging(), after.charging(), strict=True))
+    phase = blend(*(0 * beta if end.phase is None else end.phase for end in (before, after)))
+    old, new = before.terms, after.terms
+    if [term[1:3] for term in old] == [term[1:3] for term in new]:
+        pairs = zip(old, new, strict=True)
+        terms = [a._replace(weight=blend(a.weight, b.weight), phase=blend(a.phase, b.phase)) for a, b in pairs]
+    else:  # one list fades into the other
+        terms = [
+            term._replace(weight=part * term.weight) for own, part in ((old, 1 - share), (new, share)) for term in own
+        ]
+    return before.with_weights(beta=beta, kinetic_matrix=matrix, offset_charge=offset, phase=phase, terms=terms)
+
+
 def require_same_model(one: RotorHamiltonian, other: RotorHamiltonian) -> None:
     same_graph = one.num_sites == other.num_sites and np.array_equal(one.graph.edges, other.graph.edges)
     if not (same_graph and one.manifold == other.manifold and one.potential.function is other.potential.function):
         raise InputError(
-            f"Only h and β can change in time, but {one.extra_repr()} and {other.extra_repr()} differ in their "
+            f"Only weights, charges, phases and terms can change in time, but {one.extra_repr()} and {other.extra_repr()} differ in their "
             "edges, manifold or potential. A bond that is switched on starts with β = 0."
         )

@@ -15,6 +15,16 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return sum(rest, start=first)
 
 
+def angles(x: Tensor) -> Tensor:
+    """θ of points on the circle."""
+    return torch.atan2(x[..., 1], x[..., 0])
+
+
+def by_angle(x: Tensor, gradient: Tensor) -> Tensor:
+    """∂/∂θ on the circle, from a gradient in the plane."""
+    return x[..., 0] * gradient[..., 1] - x[..., 1] * gradient[..., 0]
+
+
 @dataclass(frozen=True)
 class Sphere:
     """The unit sphere S^dim. A point is a unit vector with dim + 1 components, in a tensor's last axis."""

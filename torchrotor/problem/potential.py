@@ -69,6 +69,11 @@ class Potential:
         self._harmonics = torch.from_numpy(integrals / math.pi)
         return self._harmonics
 
+    def leading_harmonics(self) -> Tensor:
+        """Up to the strongest, and at least to the first."""
+        values = self.harmonics(1 if self.is_cosine else 32)
+        return values[: 2 + int(values[1:].abs().argmax())]
+
     def _check(self) -> None:
         r = torch.linspace(0, math.pi, 258, dtype=torch.float64).view(2, -1)
         try:

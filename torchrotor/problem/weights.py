@@ -39,6 +39,50 @@ def edge_weights(graph: Graph, beta: Weights, name: str = "beta") -> NDArray[np.
     return _one_each(name, beta, graph, "edge")
 
 
+def site_values(graph: Graph, values: Weights, name: str) -> NDArray[np.float64]:
+    return _one_each(name, values, graph, "site")
+
+
+def edge_phases(graph: Graph, phase: Weights) -> NDArray[np.float64]:
+    """One phase for each edge. In a mapping an edge counts in the direction of its key, and one that is left out has 0."""
+    if not isinstance(phase, Mapping):
+        return _one_each("phase", phase, graph, "edge")
+    labels = graph.labels or range(graph.num_sites)
+    pairs = [(labels[j], labels[k]) for j, k in graph.edges.tolist()]
+    given = {(j, k): 0.0 for j, k in pairs if (j, k) not in phase and (k, j) not in phase} | dict(phase)
+    for j, k in pairs:
+        if (j, k) in phase and (k, j) in phase:
+            raise InputError(
+                f"phase has a value for both {(j, k)!r} and {(k, j)!r}. Give one: the other is its negative."
+            )
+    return _one_each("phase", given, graph, "edge") * [-1 if (k, j) in phase else 1 for j, k in pairs]
+
+
+def kinetic_weights(graph: Graph, given: ArrayLike) -> NDArray[np.float64]:
+    """The matrix h_ij, or an InputError unless it is symmetric and positive definite."""
+    n = graph.num_sites
+    try:
+        matrix = np.array(given.detach().cpu().numpy() if isinstance(given, Tensor) else given)
+    except ValueError:
+        raise InputError("The rows of kinetic_matrix differ in their lengths.") from None
+    if matrix.shape != (n, n) or matrix.dtype.kind not in "iuf" or not np.isfinite(matrix).all():
+        raise InputError(f"kinetic_matrix must be {n} × {n} finite real numbers, with a row for each rotor.")
+    skew = abs(matrix - matrix.T.astype(float))
+    if skew.max() > 1e-10 * abs(matrix).max():
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"kinetic_matrix is not symmetric: it has {matrix[i, j]:g} at [{i}, {j}], and {matrix[j, i]:g} at [{j}, {i}]."
+        )
+    matrix = (matrix + matrix.T) / 2
+    lowest, *_, highest = [*np.linalg.eigvalsh(matrix).repeat(2)]
+    if lowest <= 1e-12 * highest:
+        raise InputError(
+            f"kinetic_matrix is not positive definite: its lowest eigenvalue is {lowest:.3g}. Some motion then costs no "
+            "energy, and there is no ground state. A circuit's matrix is the inverse of its capacitance matrix."
+        )
+    return matrix
+
+
 def from_networkx(graph: Any, h: Weights, beta: Weights) -> tuple[Graph, Weights, Weights]:
     """The graph in its own order, and the weights with the name of an attribute replaced by its values."""
     ours = Graph.from_networkx(graph)
@@ -50,7 +94,7 @@ def warn_of_order(graph: Graph, *given: Any) -> None:
     """A list of weights looks as if it went by the labels, if those are numbers."""
     labels: Any = graph.labels or ()
     listed = any(
-        hasattr(each, "__len__") and not isinstance(each, str | Mapping) and np.size(each) > 1 for each in given
+        hasattr(each, "__len__") and not isinstance(each, str | Mapping) and np.array(each, object).size > 1 for each in given
     )
     if listed and all(isinstance(label, Integral) for label in labels) and list(labels) != sorted(labels):
         warnings.warn(

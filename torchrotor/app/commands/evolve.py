@@ -130,7 +130,7 @@ def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonia
 
 
 def _exact(job: _Job) -> Method:
-    from torchrotor.exact.methods.evolution import evolve_exact, require_evolvable
+    from torchrotor.exact.evolution import evolve_exact, require_evolvable
 
     config, options, initial, drive, observables, resume, progress = job
     if observables or options.start_from:

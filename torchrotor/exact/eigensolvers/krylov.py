@@ -1,6 +1,6 @@
 """exp(-iHt) ψ and exp(-Ht) ψ in Lanczos's subspace (Park and Light, J. Chem. Phys. 85, 5870).
 
-H is real, so a complex vector is held as two real rows.
+A complex vector is held as two real rows, since H is real as a rule.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float
         beside: list[float] = []
         for size in range(1, DIMENSION + 1):
             last, new = space[size - 1], space[size]
-            diagonal.append(sum(operator.apply(row, out) for row, out in zip(last, new, strict=True)))
+            diagonal.append(_apply(operator, last, new))
             new.sub_(last, alpha=diagonal[-1])
             if beside:
                 new.sub_(space[size - 2], alpha=beside[-1])
@@ -48,3 +48,12 @@ def propagate(operator: SparseOperator, psi: Tensor, duration: float, tol: float
         psi = torch.stack([real[0] - imag[1], real[1] + imag[0]])
         psi, left = psi / psi.norm(), left - step
     return psi
+
+
+def _apply(operator: SparseOperator, rows: Tensor, out: Tensor) -> float:
+    if not operator.dtype.is_complex:
+        return sum(operator.apply(row, image) for row, image in zip(rows, out, strict=True))
+    vector = torch.complex(*rows)
+    mean = operator.apply(vector, image := torch.empty_like(vector))
+    out.copy_(torch.view_as_real(image).T)
+    return mean

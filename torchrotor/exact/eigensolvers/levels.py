@@ -42,7 +42,7 @@ def fourier_solution(
 ) -> Solution:
     """The Solution with the wanted levels, and without the guards."""
     order = pairs.energies.argsort()[: request.num_states]
-    vectors = pairs.vectors[order]
+    vectors = model.phased(basis, pairs.vectors[order])
     residual = float(pairs.residuals[order].max())
     state = model.state(basis, vectors)
     return Solution(
@@ -54,6 +54,7 @@ def fourier_solution(
         state,
         details,
         failure,
+        matrix_elements=model.matrix_elements(basis, vectors) if model.is_general or len(vectors) > 1 else None,
     )
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrotor.exact.control.monitor import Monitor
-from torchrotor.exact.operators.sparse import SparseOperator
+from torchrotor.exact.operators.sparse import SparseOperator, as_real
 from torchrotor.parallel.ranks import Ranks
 
 ROUNDING = 4 * torch.finfo(torch.float64).eps  # of an energy, relative to the terms that add up to it
@@ -39,8 +39,9 @@ def lobpcg(
     """
     ranks, levels, operator = operator.ranks, len(guess), operator.on(monitor.device)
     # Rows: the Ritz vectors X, the last steps P, and the preconditioned residuals W. space[1] is H on space[0].
-    shape, like = (2, 3 * levels, guess.shape[1]), operator.diagonal
-    space = torch.from_numpy(np.empty(shape)) if like.is_cpu else like.new_empty(shape)  # NumPy asks for huge pages
+    shape, like = (2, 3 * levels, guess.shape[1]), operator.diagonal[:0].to(operator.dtype)
+    # NumPy asks for huge pages.
+    space = torch.from_numpy(np.empty(shape, like.numpy().dtype)) if like.is_cpu else like.new_empty(shape)
     space[0, :levels] = guess
     known, new, iterations = 0, levels, 0
     projected = space.new_empty(0, 0)
@@ -55,12 +56,12 @@ def lobpcg(
         for half in space:
             _combine(half, combination, 0)
         stalled = size == known
-        known, projected = len(combination), (combination @ rotation) * values @ (combination @ rotation).T
+        known, projected = len(combination), (combination @ rotation) * values @ (combination @ rotation).mH
 
         residuals = torch.addcmul(
             space[1, :levels], energies[:, None], space[0, :levels], value=-1, out=space[0, known : known + levels]
         )
-        norms = ranks.sum(torch.stack([row @ row for row in residuals])).sqrt().cpu()
+        norms = ranks.sum(torch.stack([row @ row for row in as_real(residuals)])).sqrt().cpu()
         active = (norms > tolerances).nonzero()[:, 0].tolist()
         monitor.report(
             f"{operator.basis.size:,} states, step {iterations}: energy {energies[0]:.12g}, residual {norms[0]:.1e}"
@@ -79,15 +80,17 @@ def lobpcg(
             known, new, projected = 0, known, projected[:0, :0]
             continue
         for slot, level in enumerate(active):
-            torch.div(
-                residuals[level], (operator.diagonal - energies[level]).clamp_(min=scale / 5), out=residuals[slot]
-            )
+            distances = (operator.diagonal - energies[level]).clamp_(min=scale / 5)
+            if residuals.is_complex():  # torch would divide by complex numbers
+                torch.mul(residuals[level], distances.reciprocal_(), out=residuals[slot])
+            else:
+                torch.div(residuals[level], distances, out=residuals[slot])
         new = len(active)
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b.T. BLAS is slow on matrices this flat, so few rows go as matrix-vector products."""
-    return torch.stack([b @ row for row in a]) if 0 < len(a) <= 2 else a @ b.T
+    """a @ b.mH. BLAS is slow on matrices this flat, so few rows go as matrix-vector products."""
+    return torch.stack([(b @ row.conj()).conj() for row in a]) if 0 < len(a) <= 2 else a @ b.mH
 
 
 def _combine(rows: Tensor, combination: Tensor, first: int) -> None:
@@ -102,11 +105,11 @@ def _orthonormalise(rows: Tensor, known: int, ranks: Ranks) -> int:
     new = rows[known:]
     for _ in range(3):
         products = ranks.sum(_inner(new, rows[: known + len(new)]))
-        scale = products[:, known:].diagonal().clamp(min=torch.finfo(rows.dtype).tiny).rsqrt()
+        scale = products[:, known:].diagonal().real.clamp(min=torch.finfo(rows.dtype).tiny).rsqrt()
         overlap = scale[:, None] * products[:, :known]
-        values, vectors = torch.linalg.eigh(scale[:, None] * products[:, known:] * scale - overlap @ overlap.T)
+        values, vectors = torch.linalg.eigh(scale[:, None] * products[:, known:] * scale - overlap @ overlap.mH)
         keep = values > 1e-13
-        mix = (vectors[:, keep] / values[keep].sqrt()).T
+        mix = (vectors[:, keep] / values[keep].sqrt()).mH
         _combine(rows, torch.cat([-mix @ overlap, mix * scale], dim=1), known)
         new = new[: len(mix)]
         if not len(mix) or values[keep][0] > 0.01:  # otherwise cancellation has cost digits: go again
@@ -117,5 +120,5 @@ def _orthonormalise(rows: Tensor, known: int, ranks: Ranks) -> int:
 def _ritz_and_steps(rotation: Tensor, levels: int) -> Tensor:
     """Coefficients of the new X, and of an orthonormal P such that [X, P] spans the new and the old X."""
     ritz, rest = rotation[:, :levels], rotation[:, levels:]
-    steps = rest @ torch.linalg.qr(rest[:levels].T).Q
-    return torch.cat([ritz, steps], dim=1).T
+    steps = rest @ torch.linalg.qr(rest[:levels].mH).Q
+    return torch.cat([ritz, steps], dim=1).mH.resolve_conj()

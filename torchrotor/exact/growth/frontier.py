@@ -39,16 +39,15 @@ def survey(
         halo.keys,
         halo.extend(vectors.T.contiguous()),
         torch.cat([zero, model.shifts]),
-        torch.cat([zero, model.values]),
+        torch.cat([zero, model.values]).to(vectors.dtype),
     )
     arguments = [source.numpy() for source in sources]
     codec, levels = model.codec, (energies.numpy() - model.constant, importance.numpy())
-    layout = codec.bits, codec.centre.numpy(), model.h.numpy(), codec.num_fields
 
     def piece(first: int, end: int) -> tuple[np.ndarray, ...]:
         interval = int(own[first]) if first else low, int(own[end]) if end < len(own) else high
         keys, residuals = kernels.outside_residuals(*interval, *arguments)
-        kinetic, reach = kernels.kinetic_energies(keys, *layout)
+        kinetic, reach = kernels.kinetic_energies(keys, *model.layout)
         return kernels.weigh(keys, residuals, kinetic, reach <= codec.reach, *levels, floor)
 
     totals, *candidates = (

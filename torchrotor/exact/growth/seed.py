@@ -18,16 +18,17 @@ def seed_levels(model: FourierModel, num_states: int, max_freq: float = math.inf
     """The keys of least kinetic energy, and on them `num_states` levels and some guard levels above.
 
     Guards are followed loosely, so that a level which starts too high can still fall into place. The ground state
-    needs none: it is the lowest level that overlaps ω = 0.
+    of the plain model needs none: it is the lowest level that overlaps ω = 0.
     """
-    ground_only = num_states == 1 and model.charge == 0
+    ground_only = num_states == 1 and model.charge == 0 and not model.is_general
     levels = 1 if ground_only else num_states + max(3, num_states // 3)
     # Moves along the edges keep each component's own charge, which is 0 only in the ground state.
-    moves = model.shifts if ground_only else (model.codec.strides[:, None] - model.codec.strides).flatten()
+    strides = torch.cat([model.codec.strides, model.codec.strides.new_zeros(int(model.charge is None))])
+    moves = model.shifts if ground_only else (strides[:, None] - strides).flatten()
     keys = _lowest_keys(model, moves, max(_FEWEST_STATES, 2 * model.num_sites**2, 20 * levels), max_freq)
     if len(keys) < num_states:
         raise InputError(
-            f"The sector of charge {model.charge} has {len(keys)} states here, fewer than solver.num_states = "
+            f"The {'basis' if model.charge is None else f'sector of charge {model.charge}'} has {len(keys)} states here, fewer than solver.num_states = "
             f"{num_states}. Ask for fewer, or raise solver.max_freq if it is set."
         )
     vectors = torch.linalg.eigh(model.operator(Basis(keys, Ranks())).matrix.to_dense()).eigenvectors.T
@@ -48,7 +49,8 @@ def _lowest_keys(model: FourierModel, moves: Tensor, count: int, max_freq: float
         near = torch.from_numpy(np.union1d(keys, keys[:, None] + moves))
         omega = codec.decode(near)
         allowed = model.diagonal(near)[1] & (omega.abs().amax(1) <= max_freq)
-        energies, order = (omega[allowed].double().square() @ weights).sort(stable=True)
+        costs = model.diagonal(near)[0] - model.constant if model.is_general else omega.double().square() @ weights
+        energies, order = costs[allowed].sort(stable=True)
         kept = near[allowed][order[:count]].sort().values
         if torch.equal(kept, keys) or not len(kept):
             break

@@ -133,7 +133,9 @@ def grow(
             monitor.stash.keep(basis.keys, pairs.vectors, now=failure is not None)
             return Growth(basis, pairs, error, plan.iterations, failure)
 
-        cost = bytes_per_state(ranks.total(len(operator.matrix.values())) / basis.size + 1, len(plan.aims))
+        cost = bytes_per_state(
+            ranks.total(len(operator.matrix.values())) / basis.size + 1, len(plan.aims), operator.dtype
+        )
         del operator
         if basis.size >= _FORECAST_FROM:
             plan.history.refuse_if_hopeless(tol, cost, monitor.memory)

@@ -1,4 +1,4 @@
-"""Chains and narrow strips by the density-matrix renormalisation group, through TeNPy, with the charge conserved."""
+"""Chains and narrow strips by the density-matrix renormalisation group, through TeNPy."""
 
 import math
 
@@ -20,18 +20,21 @@ def solve_dmrg(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor
     Each stage more than halves the error, so the last change of the energy exceeds the error that is left.
     """
     try:
-        from torchrotor.exact.methods.tenpy_adapter import RotorMPS
+        from torchrotor.exact.methods.tenpy_adapter import RotorMPS, interactions
     except ModuleNotFoundError:
         raise InputError("solver.method dmrg needs TeNPy. Install the extra: pip install '.[dmrg]'.") from None
     n = hamiltonian.num_sites
-    if n < 3 or hamiltonian.graph.components().any() or not hamiltonian.beta.all():
-        raise InputError("solver.method dmrg needs a connected graph of three rotors or more, with no β = 0. Use auto.")
-    start = cheapest_frequencies(hamiltonian.h, request.charge).numpy()
+    bonds = interactions(hamiltonian)
+    if n < 3 or bonds.components().any():
+        raise InputError(
+            "solver.method dmrg needs a connected graph of three rotors or more, in which β = 0 is no bond. Use auto."
+        )
+    start = cheapest_frequencies(hamiltonian, request.charge).numpy()
     max_freq = _first_cut_off(hamiltonian) + int(abs(start).max())
 
     tol = max(request.tol, 1e-13 * n * hamiltonian.energy_scale())
     bond, energy, failure = min(_FIRST_BOND_DIMENSION, request.max_bond_dimension // 2), math.inf, None
-    state = RotorMPS(hamiltonian, start)
+    state = RotorMPS(hamiltonian, bonds, start, conserved=request.charge is not None)
     while True:
         require_memory(
             8 * bond**2 * (2 * max_freq + 1) * (n + 20 * max_freq),
@@ -59,4 +62,5 @@ def solve_dmrg(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor
 def _first_cut_off(hamiltonian: RotorHamiltonian) -> int:
     """A little over three deviations of ω for the stiffest rotor, taken as an oscillator: ⟨ω²⟩ = √(Σ|β| / 2h)."""
     stiffness = float(hamiltonian.stiffness().max() / hamiltonian.h[hamiltonian.h > 0].min())
-    return 1 + math.ceil(3 * (stiffness / 2) ** 0.25)
+    longest = abs(hamiltonian.cosines().moves.data).max(initial=1)
+    return int(longest) + math.ceil(3 * (stiffness / 2) ** 0.25)

@@ -22,6 +22,7 @@ _STATES_AT_ONCE = 2**16
 
 
 def solve_on_grid(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
+    hamiltonian.require_plain("solver.method finite_difference", "Use auto.")
     n, points, ranks = hamiltonian.num_sites, request.grid_points, monitor.ranks
     count = float(points) ** min(n, 40)
     require_memory(

@@ -34,7 +34,7 @@ def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monit
 
     operator, guess = model.operator(basis), monitor.stash.guess(f"sector, charge {request.charge}", guess)
     # A rough pass puts the levels in order, and tells how far the guards lie above them.
-    pairs = converge(model, operator, guess, guess.new_full((len(guess),), 1e-2 * model.scale), request, monitor)
+    pairs = converge(model, operator, guess, guess.real.new_full((len(guess),), 1e-2 * model.scale), request, monitor)
     iterations = [pairs.iterations]
     for check in (True, False):
         tolerances = level_tolerances(pairs.energies, request.num_states, request.tol)
@@ -50,6 +50,7 @@ def solve_sector(hamiltonian: RotorHamiltonian, request: Request, monitor: Monit
 
 def solve_inverse_power(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor) -> Solution:
     assert request.max_freq is not None
+    hamiltonian.require_plain("solver.method inverse_power", "Use auto.")
     model = _cube_model(hamiltonian, None, request.max_freq)
     basis = Basis(_box(model, request.max_freq, 1, monitor), monitor.ranks)
     lower_bound = -model.potential_bound or -model.scale  # without an edge, H - 0 is singular
@@ -75,7 +76,7 @@ def _box(model: FourierModel, max_freq: int, levels: int, monitor: Monitor) -> t
     codec, side = model.codec, 2 * max_freq + 1
     count = side**codec.num_fields
     require_memory(
-        count * bytes_per_state(len(model.shifts) + 1, levels),
+        count * bytes_per_state(len(model.shifts) + 1, levels, model.values.dtype),
         f"The hypercube with solver.max_freq = {max_freq} has up to {count:.3g} states and",
         "Lower solver.max_freq, or leave it out so that the basis is chosen by weight.",
         available=monitor.memory,

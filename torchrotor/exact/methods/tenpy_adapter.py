@@ -17,7 +17,7 @@ from tenpy.models.model import CouplingModel, MPOModel
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import Site
 
-from torchrotor.problem.graph import Graph
+from torchrotor.problem.graph import Graph, distinct_edges
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 _CHARGE = np_conserved.ChargeInfo([1], ["L"])
@@ -25,18 +25,24 @@ _MOST_SWEEPS = 30
 
 
 class RotorMPS:
-    """A matrix product state of fixed charge, which starts as the product state with these frequencies.
+    """A matrix product state, which starts as the product state with these frequencies, and may keep their sum.
 
     TeNPy's tolerances are absolute, so it gets H in units of its energy scale.
     """
 
-    def __init__(self, hamiltonian: RotorHamiltonian, frequencies: NDArray[np.int64]) -> None:
-        self.hamiltonian, self.unit = hamiltonian, hamiltonian.energy_scale()
-        self.place = _narrow_order(hamiltonian.graph)
-        self.long_range = bool((abs(np.diff(self.place[hamiltonian.graph.edges])) > 1).any())
+    def __init__(
+        self, hamiltonian: RotorHamiltonian, bonds: Graph, frequencies: NDArray[np.int64], *, conserved: bool
+    ) -> None:
+        self.hamiltonian, self.unit, self.conserved = hamiltonian, hamiltonian.energy_scale(), conserved
+        self.place = _narrow_order(bonds)
+        self.long_range = bool((abs(np.diff(self.place[bonds.edges])) > 1).any())
         self.max_freq = int(abs(frequencies).max()) + 1
         start = (frequencies + self.max_freq)[np.argsort(self.place)].tolist()
-        self.psi = MPS.from_product_state([_site(self.max_freq)] * len(start), start, unit_cell_width=len(start))
+        site = _site(self.max_freq, conserved)
+        if hamiltonian.is_general and not conserved:  # a little of every frequency, so that no parity is left out
+            start = [np.eye(site.dim)[index] + 0.1 for index in start]
+        self.psi = MPS.from_product_state([site] * len(start), start, unit_cell_width=len(start))
+        self.psi.canonical_form()
         self.model: Any = None
 
     @property
@@ -50,9 +56,9 @@ class RotorMPS:
 
     def optimise(self, max_freq: int, bond_dimension: int, tol: float, seconds: float) -> tuple[float, float]:
         """Sweep with these cut-offs, from the present state. Returns the energy and its change in the last sweep."""
-        site = _site(max_freq)
+        site = _site(max_freq, self.conserved)
         self.model, self.psi, self.max_freq = self._model(site), self._widened(site, max_freq), max_freq
-        magnitude = max(float(self.model.H_MPO.expectation_value(self.psi)), 1.0)  # TeNPy divides changes by it
+        magnitude = max(abs(self.model.H_MPO.expectation_value(self.psi)), 1.0)  # TeNPy divides changes by it
         options = {
             "trunc_params": {"chi_max": bond_dimension, "svd_min": 1e-3 * (tol / self.unit) ** 0.5},
             "combine": True,  # fewer, larger blocks: TeNPy's time goes into handling them
@@ -71,11 +77,11 @@ class RotorMPS:
             engine.run()
         history = engine.sweep_stats["E"]
         drift = abs(history[-1] - history[-2]) if len(history) > 1 else np.inf
-        return float(self.model.H_MPO.expectation_value(self.psi)) * self.unit, float(drift) * self.unit
+        return float(self.model.H_MPO.expectation_value(self.psi).real) * self.unit, float(drift) * self.unit
 
     def residual(self) -> float:
         """‖Hψ - Eψ‖ from the variance, which rounding limits to about 1e-7 of the energy."""
-        return abs(float(self.model.H_MPO.variance(self.psi))) ** 0.5 * self.unit
+        return float(abs(self.model.H_MPO.variance(self.psi))) ** 0.5 * self.unit
 
     def correlations(self) -> NDArray[np.float64]:
         matrix = self.psi.correlation_function("Up", "Down", hermitian=True).real[np.ix_(self.place, self.place)]
@@ -83,13 +89,30 @@ class RotorMPS:
         return np.ascontiguousarray(matrix)
 
     def _model(self, site: Any) -> Any:
-        hamiltonian, n = self.hamiltonian, len(self.place)
-        terms = CouplingModel(Chain(n, site, bc="open", bc_MPS="finite"))
-        terms.add_onsite_term(2 * float(hamiltonian.beta.sum()) / self.unit, 0, "Id")
-        for place, h in zip(self.place.tolist(), hamiltonian.h.tolist(), strict=True):
-            terms.add_onsite_term(h / 2 / self.unit, place, "L2")
-        for ends, beta in zip(self.place[hamiltonian.graph.edges].tolist(), hamiltonian.beta.tolist(), strict=True):
-            terms.add_coupling_term(-beta / self.unit, min(ends), max(ends), "Up", "Down", plus_hc=True)
+        (kinetic, offset), terms = (
+            self.hamiltonian.charging(),
+            CouplingModel(Chain(len(self.place), site, bc_MPS="finite")),
+        )
+        moves, amplitudes, constant = self.hamiltonian.cosines().merged()
+
+        def add(strength: complex, sites: Any, names: list[str], **options: Any) -> None:
+            places, ordered = zip(*sorted(zip(self.place[sites].tolist(), names, strict=True)), strict=True)
+            strength = (strength if strength.imag else strength.real) / self.unit
+            if len(places) == 1:
+                terms.add_onsite_term(strength, places[0], ordered[0], **options)
+            else:
+                terms.add_multi_coupling_term(strength, places, ordered, ["Id"] * (len(places) - 1), **options)
+
+        add(constant + offset @ kinetic @ offset / 2, [0], ["Id"])
+        for i, (h, pull) in enumerate(zip(kinetic.diagonal(), kinetic @ offset, strict=True)):
+            add(h / 2, [i], ["L L"])
+            add(-pull, [i], ["L"])
+        for pair in np.argwhere(np.triu(kinetic, 1)):
+            add(kinetic[*pair], pair, ["L", "L"])
+        listed = moves.tolil()
+        for sites, multiples, amplitude in zip(listed.rows, listed.data, amplitudes, strict=True):
+            names = [" ".join(["Up" if times > 0 else "Down"] * abs(times)) for times in multiples]
+            add(amplitude / 2, sites, names, plus_hc=True)
         return MPOModel(terms.lat, terms.calc_H_MPO())
 
     def _widened(self, site: Any, max_freq: int) -> Any:
@@ -102,10 +125,22 @@ class RotorMPS:
         return MPS([site] * n, tensors, weights, unit_cell_width=n)
 
 
-def _site(max_freq: int) -> Any:
+def interactions(hamiltonian: RotorHamiltonian) -> Graph:
+    """The pairs of rotors that a cosine or the kinetic matrix joins."""
+    moves = abs(hamiltonian.cosines().merged().moves)
+    joined = coo_array(moves.T @ moves + (0 if hamiltonian.kinetic_matrix is None else abs(hamiltonian.charging()[0])))
+    return Graph(hamiltonian.num_sites, distinct_edges(np.column_stack([joined.row, joined.col])))
+
+
+def _site(max_freq: int, conserved: bool) -> Any:
     omega = np.arange(-max_freq, max_freq + 1)
+    leg = (
+        np_conserved.LegCharge.from_qflat(_CHARGE, omega)
+        if conserved
+        else np_conserved.LegCharge.from_trivial(len(omega))
+    )
     up = np.eye(len(omega), k=-1)
-    return Site(np_conserved.LegCharge.from_qflat(_CHARGE, omega), L2=np.diag(omega**2.0), Up=up, Down=up.T)
+    return Site(leg, L=np.diag(1.0 * omega), Up=up, Down=up.T)
 
 
 def _narrow_order(graph: Graph) -> NDArray[np.int64]:

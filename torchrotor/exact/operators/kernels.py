@@ -15,6 +15,7 @@ Reals = NDArray[np.float64]
 Result = TypeVar("Result")
 
 PIECE = 4096  # states; the hash table of their neighbours then stays in the second-level cache
+_STRETCH = 256
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -64,7 +65,7 @@ def matrix_rows(
     for s in range(len(shifts)):
         _match(rows, shifts[s], keys, found[s])
     lengths = np.empty(len(rows), np.int64)
-    columns, entries = np.empty(found.size + 1, np.int64), np.empty(found.size + 1)
+    columns, entries = np.empty(found.size + 1, np.int64), np.empty(found.size + 1, values.dtype)
     filled = np.uint64(0)
     for i in range(len(rows)):
         before = filled
@@ -78,13 +79,13 @@ def matrix_rows(
 
 @kernel
 def shifted_overlaps(rows: Integers, left: Reals, keys: Integers, right: Reals, shifts: Integers) -> Reals:
-    """Σ_i left[i] · right[at rows[i] + shift], for each shift."""
-    overlaps, found = np.zeros(len(shifts)), np.empty(len(rows), np.int64)
+    """Σ_i left[i]* · right[at rows[i] + shift], for each shift."""
+    overlaps, found = np.zeros(len(shifts), left.dtype), np.empty(len(rows), np.int64)
     for s in range(len(shifts)):
         _match(rows, shifts[s], keys, found)
-        total = 0.0
+        total = overlaps[s]
         for i in range(len(rows)):
-            total += left[i] * right[np.uint64(max(found[i], 0))] * (found[i] >= 0)
+            total += left[i].conjugate() * right[np.uint64(max(found[i], 0))] * (found[i] >= 0)
         overlaps[s] = total
     return overlaps
 
@@ -106,7 +107,11 @@ def outside_residuals(
     while 2**bits < total + total // 4 + 1:
         bits += 1
     slots, mask = np.zeros(2**bits, np.uint32), np.uint64(2**bits - 1)  # a slot holds a place in `found`, plus 1
-    found, sums, count = np.empty(total + 1, np.int64), np.empty((total + 1, vectors.shape[1])), np.uint32(0)
+    found, sums, count = (
+        np.empty(total + 1, np.int64),
+        np.empty((total + 1, vectors.shape[1]), vectors.dtype),
+        np.uint32(0),
+    )
     for s in range(len(shifts)):
         for source in range(np.uint64(firsts[s]), np.uint64(ends[s])):
             key = keys[source] + shifts[s]
@@ -120,24 +125,36 @@ def outside_residuals(
                 for level in range(vectors.shape[1]):
                     sums[count, level] = 0
             for level in range(vectors.shape[1]):
-                sums[slots[slot], level] += values[s] * vectors[source, level]
+                sums[slots[slot], level] += values[s].conjugate() * vectors[source, level]
     inside = ends[0] - firsts[0]  # they went in first
     return found[1 + inside : 1 + count], sums[1 + inside : 1 + count]
 
 
 @kernel
-def kinetic_energies(keys: Integers, bits: int, centre: Integers, h: Reals, fields: int) -> tuple[Reals, Integers]:
-    """½ Σ h ω² of each key of a Codec, and how far its stored entries reach from the centre."""
-    energies, reach, rest = np.zeros(len(keys)), np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
-    half = 2**bits // 2
-    for field in range(fields):
-        for i in range(len(keys)):
-            distance = ((keys[i] >> (bits * field)) & (2 * half - 1)) - half
-            energies[i] += 0.5 * h[field] * float(centre[field] + distance) ** 2
-            reach[i] = max(reach[i], abs(distance))
-            rest[i] -= distance
-    for i in range(len(keys) if fields < len(h) else 0):
-        energies[i] += 0.5 * h[fields] * float(centre[fields] + rest[i]) ** 2
+def kinetic_energies(keys: Integers, bits: int, origin: Reals, matrix: Reals, fields: int) -> tuple[Reals, Integers]:
+    """½ (ω - q)·h(ω - q) of each key of a Codec, and how far its stored entries reach from the centre.
+
+    `origin` is ω - q at the centre.
+    """
+    energies, reach = np.zeros(len(keys)), np.zeros(len(keys), np.int64)
+    half, sites = 2**bits // 2, len(origin)
+    charges = np.empty((sites + 1, _STRETCH))  # the last row is minus the sum of the stored distances
+    for first in range(0, len(keys), _STRETCH):
+        own, sums, farthest = keys[first : first + _STRETCH], energies[first:], reach[first:]
+        for i in range(len(own)):
+            charges[sites, i] = 0
+        for site in range(fields):
+            for i in range(len(own)):
+                distance = ((own[i] >> (bits * site)) & (2 * half - 1)) - half
+                charges[site, i], farthest[i] = origin[site] + distance, max(farthest[i], abs(distance))
+                charges[sites, i] -= distance
+        for i in range(len(own) if fields < sites else 0):
+            charges[fields, i] = origin[fields] + charges[sites, i]
+        for site in range(sites):
+            for other in range(site, sites):
+                weight = matrix[site, other] * (0.5 if other == site else 1.0)
+                for i in range(len(own) if weight else 0):
+                    sums[i] += weight * (charges[site, i] * charges[other, i])
     return energies, reach
 
 
@@ -165,7 +182,7 @@ def weigh(
             residual = residuals[i, level]
             # A state at the level's own energy mixes in with an amplitude near 1, and not an infinite one.
             amplitudes[count, level] = -residual / max(diagonal[i] - energies[level], abs(residual), 1e-300)
-            gain = -residual * amplitudes[count, level]
+            gain = -(residual.conjugate() * amplitudes[count, level]).real
             totals[level] += gain
             weight += importance[level] * gain
         totals[levels] += weight * (not usable[i])

@@ -16,7 +16,7 @@ _STRETCH = 2048  # rows; sums are taken stretch by stretch, so they do not depen
 
 
 def csr_product(matrix: tuple[NDArray, NDArray, Reals], x: Reals, own: Reals, shift: float, out: Reals) -> float:
-    """out = matrix·x - shift·own, where `own` is the part of x that belongs to these rows. Returns own·out."""
+    """out = matrix·x - shift·own, where `own` is the part of x that belongs to these rows. Returns Re own·out."""
     sums = np.empty(-(-len(out) // _STRETCH))
     _csr_product(len(sums), *matrix, x, own, shift, out, sums)
     return float(sums.sum())
@@ -45,7 +45,7 @@ def _csr_product(
     first, overlap = stretch * _STRETCH, 0.0
     entry = np.uint64(offsets[first])
     for row in range(np.uint64(first), np.uint64(min(first + _STRETCH, len(out)))):
-        even, odd, end = -shift * own[row], 0.0, np.uint64(offsets[row + _ONE])
+        even, odd, end = -shift * own[row], 0 * own[row], np.uint64(offsets[row + _ONE])
         while entry + _ONE < end:  # two sums, so that neither waits for the other
             even += entries[entry] * x[columns[entry]]
             odd += entries[entry + _ONE] * x[columns[entry + _ONE]]
@@ -53,7 +53,7 @@ def _csr_product(
         if entry < end:
             even += entries[entry] * x[columns[entry]]
         out[row], entry = even + odd, end
-        overlap += (even + odd) * own[row]
+        overlap += ((even + odd) * own[row].conjugate()).real
     sums[stretch] = overlap
 
 

@@ -1,4 +1,4 @@
-"""A symmetric operator with constant shifts, as this rank's rows of a torch CSR matrix."""
+"""A Hermitian operator with constant shifts, as this rank's rows of a torch CSR matrix."""
 
 import warnings
 from typing import Any
@@ -16,7 +16,7 @@ class SparseOperator:
     """H[key, key + shifts[s]] = values[s] wherever both keys are in the basis, plus a diagonal.
 
     `matrix` has sorted columns without repeats, which count the states of the halo. `shifts` must hold the
-    negative of each of its entries, with the same value.
+    negative of each of its entries, with the conjugate value.
     """
 
     def __init__(self, basis: Basis, diagonal: Tensor, shifts: Tensor, values: Tensor) -> None:
@@ -28,7 +28,11 @@ class SparseOperator:
 
         most = len(rows) * len(shifts)  # pages that stay untouched take no memory
         index = index_type(max(most, len(keys)))
-        offsets, columns, entries = np.zeros(len(rows) + 1, index), np.empty(most, index), np.empty(most)
+        offsets, columns, entries = (
+            np.zeros(len(rows) + 1, index),
+            np.empty(most, index),
+            np.empty(most, terms[1].dtype),
+        )
         row = filled = 0
         for lengths, new_columns, new_entries in kernels.in_pieces(
             len(rows), lambda first, end: kernels.matrix_rows(rows[first:end], own_diagonal[first:end], keys, *terms)
@@ -40,6 +44,11 @@ class SparseOperator:
         unsigned = f"u{offsets.itemsize}"  # spares the kernel a test for negative indices
         self._arrays = offsets.view(unsigned), columns[:filled].view(unsigned), entries[:filled]
         self.matrix = _csr(*map(torch.from_numpy, (offsets, columns[:filled], entries[:filled])), width=len(keys))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of its entries, and so of the vectors that it takes."""
+        return torch.complex128 if np.iscomplexobj(self._arrays[2]) else torch.float64
 
     def apply(self, vector: Tensor, out: Tensor, shift: float = 0.0) -> float:
         """Set `out` to this rank's entries of (H - shift)·vector. Returns this rank's part of vector·out."""
@@ -56,9 +65,10 @@ class SparseOperator:
             image = torch.empty_like(vector)
             self.apply(vector, image)
             # torch's sum is pairwise, so it stays exact to a few ulps where a dot product of millions does not.
-            energy = self.ranks.sum(torch.stack([(vector * image).sum(), vector.square().sum()]))
-            image.sub_(vector, alpha=float(energy[0] / energy[1]))
-            found.append((float(energy[0] / energy[1]), self.ranks.dot(image, image) ** 0.5))
+            ket, bra = as_real(image), as_real(vector)
+            energy = self.ranks.sum(torch.stack([(bra * ket).sum(), bra.square().sum()]))
+            ket.sub_(bra, alpha=float(energy[0] / energy[1]))
+            found.append((float(energy[0] / energy[1]), self.ranks.dot(ket, ket) ** 0.5))
         energies, norms = torch.tensor(found, dtype=torch.float64).T
         return energies, norms
 
@@ -78,14 +88,21 @@ class TorchOperator(SparseOperator):
 
     def __init__(self, source: SparseOperator, device: torch.device) -> None:
         self.basis, self.ranks, self.halo = source.basis, source.ranks, source.halo.on(device)
-        offsets, columns, entries = source._arrays
+        offsets, columns, entries = self._arrays = source._arrays
         parts = (offsets.view(f"i{offsets.itemsize}"), columns.view(f"i{columns.itemsize}"), entries)
         self.diagonal = source.diagonal.to(device)
         self.matrix = _csr(*(torch.from_numpy(part).to(device) for part in parts), width=len(source.halo.keys))
 
     def apply(self, vector: Tensor, out: Tensor, shift: float = 0.0) -> float:
         extended = self.halo.extend(vector)  # which a rank without states takes part in too
-        return float(vector @ torch.sub(self.matrix @ extended, vector, alpha=shift, out=out)) if len(out) else 0.0
+        if not len(out):
+            return 0.0
+        return float(as_real(vector) @ as_real(torch.sub(self.matrix @ extended, vector, alpha=shift, out=out)))
+
+
+def as_real(values: Tensor) -> Tensor:
+    """A view in which each complex number of the last axis is two real ones."""
+    return torch.view_as_real(values).flatten(-2) if values.is_complex() else values
 
 
 def _csr(*arrays: Tensor, width: int) -> Tensor:
@@ -100,6 +117,6 @@ def index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def bytes_per_state(entries_per_row: float, levels: int) -> float:
+def bytes_per_state(entries_per_row: float, levels: int, dtype: torch.dtype = torch.float64) -> float:
     """The peak memory of a solve: the matrix, the keys and the frontier, and the eigensolver's vectors."""
-    return 12 * entries_per_row + 144 + 96 * levels
+    return (4 + dtype.itemsize) * entries_per_row + 144 + 12 * dtype.itemsize * levels

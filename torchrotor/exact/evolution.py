@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,9 +18,11 @@ from torchrotor.exact.eigensolvers import krylov
 from torchrotor.exact.eigensolvers.lobpcg import ROUNDING, Eigenpairs, lobpcg
 from torchrotor.exact.growth import frontier
 from torchrotor.exact.growth.seed import seed_levels
-from torchrotor.exact.operators.fourier import MAX_ROTORS, FourierModel
+from torchrotor.exact.operators.fourier import MAX_ROTORS, FourierModel, cheapest_frequencies
 from torchrotor.exact.operators.loading import load_kernels
 from torchrotor.exact.operators.sparse import bytes_per_state
+from torchrotor.exact.solution import Solution
+from torchrotor.exact.solver import solve
 from torchrotor.parallel.ranks import ALONE
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.drive import Drive, OfTime
@@ -109,7 +111,15 @@ class _Run:
         breaks = [t for t in self.drive.breaks if 0 < t < end]
         samples = [self.initial, *(_on_cpu(self.drive(t)) for t in (0, *self.times, *breaks))]
         self.scale = max(sample.energy_scale() for sample in samples)
-        self.highest = max(FourierModel(sample, 0, self.tol * self.scale).highest for sample in samples)
+        self.first: Solution | None = None
+        """The ground state of a general model, whose charge and symmetry are not known in advance."""
+        self.charge, self.centre = cast(int | None, 0), None
+        if any(sample.is_general for sample in samples):
+            self.first = solve(self.initial, tol=self.tol * self.scale, progress=False)
+            self.charge = self.first.charge if all(sample.conserves_charge for sample in samples) else None
+            self.centre = cheapest_frequencies(self.initial, self.first.charge)
+        models = [FourierModel(sample, self.charge, self.tol * self.scale, centre=self.centre) for sample in samples]
+        self.highest, self.reach = max(model.highest for model in models), min(model.codec.reach for model in models)
         self.tol = max(self.tol, 1e3 * ROUNDING * (1 + end * self.scale))
         # The leakage is surveyed at every stop, and so about once in the time of the fastest motion.
         stops, gap = sorted({0.0, *self.times, *breaks}), max(1 / self.scale, end / _MOST_SURVEYS)
@@ -119,12 +129,18 @@ class _Run:
         self.leverage = end + 1 / self.scale  # from the energy that a state outside would shift, to an observable
 
     def model(self, hamiltonian: RotorHamiltonian) -> FourierModel:
-        return FourierModel(_on_cpu(hamiltonian), 0, highest=self.highest)
+        if self.charge is not None and not hamiltonian.conserves_charge:
+            raise InputError(
+                "H(t) changes the charge only between the output times. List such a time in the Drive's breaks."
+            )
+        model = FourierModel(_on_cpu(hamiltonian), self.charge, highest=self.highest, centre=self.centre)
+        model.codec.reach = min(model.codec.reach, self.reach)
+        return model
 
     def converge(self, monitor: Monitor) -> Trajectory:
         """Run the whole trajectory on larger and larger bases, and with finer steps, until it stops changing."""
         ground = self.model(self.initial)
-        keys, vectors = _first_basis(ground, monitor)
+        keys, vectors = _first_basis(ground, self.first, monitor)
         last_table, last_leak, sizes, substeps = None, math.inf, [], 1
         while True:
             basis = Basis(keys, ALONE)
@@ -173,13 +189,13 @@ class _Run:
         self, ground: FourierModel, basis: Basis, pairs: Eigenpairs, substeps: int, monitor: Monitor
     ) -> tuple[list[dict[str, Any]], list[_Leak]]:
         """The observables at the output times, and the leaks on the way."""
-        start = torch.cat([pairs.vectors, 0 * pairs.vectors])  # the real and the imaginary part
+        start = torch.view_as_real(pairs.vectors[0].to(torch.complex128)).T.contiguous()  # Re and Im
         points, leaks = [], [self._leak(ground, basis, start, float(pairs.energies[0]))]
         for index, (now, psi) in enumerate(self._states(basis, start, substeps, monitor)):
             surveyed = index > 0 and index % self.survey_every == 0
             if now in self.times or surveyed:
                 model = self.model(self.drive(now))
-                point = {"time": now} | self._observe(model, basis, start[0], psi)
+                point = {"time": now} | self._observe(model, basis, start, psi)
                 if now in self.times:
                     points.append(point)
                 if surveyed:
@@ -188,12 +204,12 @@ class _Run:
 
     def _states(self, basis: Basis, psi: Tensor, substeps: int, monitor: Monitor) -> Iterator[tuple[float, Tensor]]:
         """The state at each stop."""
-        last: RotorHamiltonian | None = None
+        last: tuple[str, str, float] | None = None
         yield 0.0, psi
         for begin, end in pairwise(self.stops):
-            for hamiltonian, duration in self._exponents(begin, end, substeps):
-                if last is None or not _same_weights(hamiltonian, last):
-                    last, operator = hamiltonian, self.model(hamiltonian).operator(basis)
+            for early, late, mix, duration in self._exponents(begin, end, substeps):
+                if last != (last := (early.fingerprint(), late.fingerprint(), mix)):
+                    operator = self.model(early).blended(self.model(late), mix, basis)
                 psi = krylov.propagate(
                     operator, psi, duration, self.tol / 100 * duration / self.times[-1], self.imaginary
                 )
@@ -201,21 +217,21 @@ class _Run:
             monitor.stash.stop_if_signalled()
             yield end, psi
 
-    def _exponents(self, begin: float, end: float, substeps: int) -> Iterator[tuple[RotorHamiltonian, float]]:
-        """Constant Hamiltonians and their durations, whose exponentials in turn take the state from begin to end."""
+    def _exponents(
+        self, begin: float, end: float, substeps: int
+    ) -> Iterator[tuple[RotorHamiltonian, RotorHamiltonian, float, float]]:
+        """Two Hamiltonians, the second's share and a duration. Their exponentials in turn lead from begin to end."""
         edges = np.linspace(begin, end, 1 + (1 if self.drive.constant else substeps))
         nodes = [[_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES] for a, b in pairwise(edges)]
-        if all(_same_weights(node, nodes[0][0]) for pair in nodes for node in pair):
-            yield nodes[0][0], end - begin
+        if len({node.fingerprint() for pair in nodes for node in pair}) == 1:
+            yield nodes[0][0], nodes[0][0], 0.0, end - begin
             return
         for (early, late), mix in product(nodes, _MIXES):
-            blend = early.with_weights()  # filled in past the checks, as its h may be negative
-            blend.h.lerp_(late.h, mix)
-            blend.beta.lerp_(late.beta, mix)
-            yield blend, (end - begin) / (2 * substeps)
+            yield early, late, mix, (end - begin) / (2 * substeps)
 
     def _leak(self, model: FourierModel, basis: Basis, psi: Tensor, energy: float) -> _Leak:
-        floor, ones = 1e-8 * self.tol / self.leverage, torch.ones(2, dtype=torch.float64)
+        psi = _parts_for(model, psi)
+        floor, ones = 1e-8 * self.tol / self.leverage, torch.ones(len(psi), dtype=torch.float64)
         outside = frontier.survey(model, basis, energy * ones, psi, ones, floor)
         total = float(outside.gains.sum())
         wanted = total - max(total / _REDUCTION, self.tol / self.leverage / _REDUCTION**2)
@@ -225,21 +241,32 @@ class _Run:
     def _observe(self, model: FourierModel, basis: Basis, start: Tensor, psi: Tensor) -> dict[str, Any]:
         weights, edges = psi.square().sum(0), self.initial.edges
         kinetic = float(weights @ (model.diagonal(basis.keys)[0] - model.constant))
-        potential = model.constant + sum(model.hopping_energy(basis, row) for row in psi)
+        potential = model.constant + sum(model.hopping_energy(basis, row) for row in _parts_for(model, psi))
         correlations = torch.stack([model.correlations(basis, row) for row in psi]).sum(0).fill_diagonal_(1)
         found = {"energy": kinetic + potential, "kinetic_energy": kinetic, "potential_energy": potential}
         if len(edges):
             found["bond_cosine"] = float(correlations[*edges.T].mean())
+        if self.first is not None:
+            elements = model.matrix_elements(basis, torch.complex(*psi)[None])
+            found["polarisation"] = float(elements["cos"].real.mean())
         return found | {
             "squared_magnetisation": float(correlations.mean()),
-            "return_probability": float((psi @ start).square().sum()),
+            "return_probability": float(torch.complex(*start).vdot(torch.complex(*psi)).abs().square()),
         }
 
 
-def _first_basis(ground: FourierModel, monitor: Monitor) -> tuple[Tensor, Tensor]:
+def _parts_for(model: FourierModel, psi: Tensor) -> Tensor:
+    """A real H acts on the real and on the imaginary part alone."""
+    return torch.complex(*psi)[None] if model.values.is_complex() else psi
+
+
+def _first_basis(ground: FourierModel, first: Solution | None, monitor: Monitor) -> tuple[Tensor, Tensor]:
     """The keys and the ground state that were saved, or else those of a small seed."""
     if restored := monitor.stash.restore("evolution"):
         return restored[:2]
+    if first is not None and first.state is not None:
+        keys, order = ground.codec.encode(first.state.frequencies.long()).sort()
+        return keys, first.state.coefficients[:, order]
     keys, vectors = seed_levels(ground, 1)
     weighty = vectors[0].abs() > 1e-9  # very fast states without weight would shorten every step
     return keys[weighty], vectors[:, weighty]
@@ -258,10 +285,6 @@ def _obstacle(
     if substeps > 2**12:
         return "The steps do not converge. If H(t) jumps, list those times in the Drive's breaks."
     return None
-
-
-def _same_weights(one: RotorHamiltonian, other: RotorHamiltonian) -> bool:
-    return torch.equal(one.h, other.h) and torch.equal(one.beta, other.beta)
 
 
 def _on_cpu(hamiltonian: RotorHamiltonian) -> RotorHamiltonian:

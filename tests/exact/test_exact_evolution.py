@@ -67,7 +67,7 @@ def test_a_limit_keeps_the_last_round_and_bad_input_is_named():
     with pytest.raises(EvolutionStopped, match="does not fit") as stopped:
         evolve_exact(chain(5), chain(5, h=0.5), max_memory_gb=1e-3)
     assert len(stopped.value.trajectory.times) == 11
-    with pytest.raises(InputError, match="Only h and β"):
+    with pytest.raises(InputError, match="Only weights"):
         evolve_exact(chain(3), chain(4))
     with pytest.raises(InputError, match="S2"):
         evolve_exact(*[RotorHamiltonian(lattice.chain(2), manifold="S2")] * 2)
