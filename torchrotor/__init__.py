@@ -21,6 +21,7 @@ _HOMES = {
         "Product",
         "RotorNet",
         "RotorRBM",
+        "TermNet",
         "jastrow_chain_energy",
     ),
     "torchrotor.backends.laplacian": ("forward_laplacian",),
@@ -49,7 +50,16 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
-    from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, jastrow_chain_energy
+    from torchrotor.ansatz import (
+        Ansatz,
+        BondFactors,
+        Jastrow,
+        Product,
+        RotorNet,
+        RotorRBM,
+        TermNet,
+        jastrow_chain_energy,
+    )
     from torchrotor.app.plots.results import plot
     from torchrotor.app.states import load_state
     from torchrotor.backends.laplacian import forward_laplacian

@@ -2,11 +2,13 @@
 
 from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.bonds import BondFactors
+from torchrotor.ansatz.default import deep_ansatz
 from torchrotor.ansatz.jastrow import Jastrow, jastrow_chain_energy
 from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.ansatz.product import Product
 from torchrotor.ansatz.rbm import RotorRBM
 from torchrotor.ansatz.split import SplitComplex
+from torchrotor.ansatz.terms.module import TermNet
 from torchrotor.ansatz.wrapper import as_ansatz
 
 __all__ = [
@@ -18,6 +20,8 @@ __all__ = [
     "RotorNet",
     "RotorRBM",
     "SplitComplex",
+    "TermNet",
     "as_ansatz",
+    "deep_ansatz",
     "jastrow_chain_energy",
 ]

@@ -1,7 +1,7 @@
 """What the sampler, the optimiser and the drivers ask of a wavefunction."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.released import ReleasedQueries
-from torchrotor.derivatives import traced
+from torchrotor.derivatives import parts, traced
 from torchrotor.derivatives.factors import LayerJacobian
+from torchrotor.derivatives.traced import SecondOrder
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support.errors import InputError
 
@@ -38,7 +39,7 @@ def values_from(
     hamiltonian: RotorHamiltonian, x: Tensor, log_psi: Tensor, gradient: Tensor, laplacian: Tensor
 ) -> LocalValues:
     return LocalValues(
-        log_psi, gradient, hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
+        log_psi, gradient, hamiltonian.kinetic_energy(gradient, laplacian, x) + hamiltonian.potential_energy(x)
     )
 
 
@@ -46,6 +47,7 @@ def values_from(
 CLOSED_FORMS = (
     "value_and_gradient",
     "derivatives",
+    "second_order",
     "local_energy",
     "local_values",
     "jacobian",
@@ -65,6 +67,7 @@ class Ansatz(ReleasedQueries, nn.Module):
     """
 
     _split_complex: ClassVar[Callable[["Ansatz"], "Ansatz"]]  # a subclass, so `split.py` fills it in
+    _has_returned_complex = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # A closed form belongs to the `forward` that it was derived from. A subclass with a new `forward`
@@ -75,19 +78,35 @@ class Ansatz(ReleasedQueries, nn.Module):
             if name not in vars(owner):
                 setattr(cls, name, getattr(Ansatz, name))
 
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        log_psi = super().__call__(*arguments, **options)
+        if not self._has_returned_complex and isinstance(log_psi, Tensor) and log_psi.is_complex():
+            self._has_returned_complex = True
+        return log_psi
+
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """log ψ up to a constant, and its tangent gradient."""
-        if self.is_complex:
+        if self.is_complex and type(self).derivatives is not Ansatz.derivatives:
             return self(x), self.derivatives(x, x.new_zeros(x.shape[1])).gradient
-        return traced.value_and_gradient(self, x)
+        log_psi, gradient = self._traced(lambda real: traced.value_and_gradient(real, x))
+        return log_psi, gradient
 
     def derivatives(self, x: Tensor, h: Tensor) -> Derivatives:
         """The gradient of log ψ at x, and its Laplacian with the weights h, (sites,)."""
-        return Derivatives(*traced.weighted_laplacian(self, x, h)[1:])
+        return Derivatives(*self._traced(lambda real: traced.weighted_laplacian(real, x, h))[1:])
+
+    @torch.no_grad()
+    def second_order(self, x: Tensor, kinetic: Tensor) -> SecondOrder:
+        """The same with log ψ, for weights (sites,) or, on the circle, for a kinetic matrix (sites, sites)."""
+        if kinetic.ndim == 1 and type(self).derivatives is not Ansatz.derivatives:
+            return SecondOrder(self(x), *self.derivatives(x, kinetic))
+        return SecondOrder(*self._traced(lambda real: traced.weighted_laplacian(real, x, kinetic)))
 
     def local_energy(self, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
-        """(Hψ)(x) / ψ(x), (batch,)."""
+        """(Hψ)(x) / ψ(x), (batch,). A state takes that of a general model from `second_order`, and never from here."""
         hamiltonian.check_configurations(x)
+        if hamiltonian.is_general:
+            return values_from(hamiltonian, x, *self.second_order(x, hamiltonian.kinetic)).energy
         gradient, laplacian = self.derivatives(x, hamiltonian.h)
         return hamiltonian.kinetic_energy(gradient, laplacian) + hamiltonian.potential_energy(x)
 
@@ -95,19 +114,19 @@ class Ansatz(ReleasedQueries, nn.Module):
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
         """log ψ, its gradient and the local energy together, which is cheaper than one by one."""
         hamiltonian.check_configurations(x)
-        if type(self).local_energy is not Ansatz.local_energy:
+        if type(self).local_energy is not Ansatz.local_energy and not hamiltonian.is_general:
             return LocalValues(*self.value_and_gradient(x), self.local_energy(hamiltonian, x))
-        if type(self).derivatives is Ansatz.derivatives:
-            return values_from(hamiltonian, x, *traced.weighted_laplacian(self, x, hamiltonian.h))
-        return values_from(hamiltonian, x, self(x), *self.derivatives(x, hamiltonian.h))
+        return values_from(hamiltonian, x, *self.second_order(x, hamiltonian.kinetic))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """∂ log ψ / ∂θ, (batch, parameters). The columns are `trainable_parameters()`, each flattened."""
+        if self.is_complex:
+            return parts.jacobian(self, x).to(dtype.to_complex())
         return traced.jacobian(self, x).dense().to(dtype)
 
     def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
         """The same, with wide layers as their factors, unless `jacobian` has a closed form."""
-        if type(self).jacobian is not Ansatz.jacobian:
+        if type(self).jacobian is not Ansatz.jacobian or self.is_complex:
             return LayerJacobian.of(self.jacobian(x, dtype))
         return traced.jacobian(self, x, factored=True).to(dtype)
 
@@ -125,8 +144,13 @@ class Ansatz(ReleasedQueries, nn.Module):
 
     @property
     def is_complex(self) -> bool:
-        """Whether log ψ is complex."""
-        return self.is_holomorphic() and any(parameter.is_complex() for parameter in self.parameters())
+        """Whether log ψ is complex. Of a module of your own, that is known once it has been called."""
+        return self._has_returned_complex or (self.is_holomorphic() and any(p.is_complex() for p in self.parameters()))
+
+    @property
+    def has_free_phase(self) -> bool:
+        """Whether the parameters can make any of its changes of log ψ imaginary too, as real time needs."""
+        return any(parameter.is_complex() for parameter in self.parameters())
 
     def is_holomorphic(self) -> bool:
         """Whether `forward`, `derivatives` and `jacobian` hold as they are for complex parameters."""
@@ -134,7 +158,7 @@ class Ansatz(ReleasedQueries, nn.Module):
 
     def to_complex(self) -> "Ansatz":
         """A copy with complex parameters and the same amplitudes. It is holomorphic where the ansatz allows that."""
-        if not (self.is_complex or self.is_holomorphic()):
+        if not (self.has_free_phase or self.is_holomorphic()):
             return Ansatz._split_complex(self)
         twin = copy.deepcopy(self)
         for parameter in twin.parameters() if not self.is_complex else ():
@@ -167,6 +191,9 @@ class Ansatz(ReleasedQueries, nn.Module):
     def num_trainable(self) -> int:
         """How many numbers they hold."""
         return sum(parameter.numel() for parameter in self.trainable_parameters())
+
+    def _traced(self, derive: Callable[[nn.Module], tuple[Tensor, ...]]) -> Sequence[Tensor]:
+        return parts.of_both(self, derive) if self.is_complex else derive(self)
 
 
 def adapt(ansatz: Ansatz, hamiltonian: RotorHamiltonian) -> None:

@@ -10,6 +10,7 @@ from torchrotor.ansatz.base import Ansatz, Derivatives
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.ansatz.wrapper import as_ansatz
 from torchrotor.derivatives.factors import LayerJacobian
+from torchrotor.derivatives.traced import SecondOrder
 from torchrotor.support.errors import InputError
 
 
@@ -33,6 +34,13 @@ class Product(Ansatz):
         gradients, laplacians = zip(*(factor.derivatives(x, h) for factor in self._factors()), strict=True)
         return Derivatives(_total(gradients), _total(laplacians))
 
+    def second_order(self, x: Tensor, kinetic: Tensor) -> SecondOrder:
+        if type(self).derivatives is not Product.derivatives:
+            return super().second_order(x, kinetic)
+        return SecondOrder(
+            *map(_total, zip(*(factor.second_order(x, kinetic) for factor in self._factors()), strict=True))
+        )
+
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         if self._shares_parameters():
             return super().jacobian(x, dtype)
@@ -48,6 +56,10 @@ class Product(Ansatz):
 
     def complex_form(self) -> BoltzmannForm | None:
         return _product([factor.complex_form() for factor in self._factors()])
+
+    @property
+    def is_complex(self) -> bool:
+        return any(factor.is_complex for factor in self._factors())
 
     def is_holomorphic(self) -> bool:
         factors = self._factors()

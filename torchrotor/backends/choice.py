@@ -123,7 +123,7 @@ def _with_parts(ansatz: Ansatz, served: Callable[[Ansatz], Served]) -> tuple[Ans
         return Product(*parts), parts
     if _keeps_formulas_of(SplitComplex, ansatz):
         whole = SplitComplex(Ansatz())
-        whole.plus, whole.minus = parts = [served(part) for part, _ in ansatz.independent_parts()]
+        whole.plus, whole.minus = parts = [served(as_ansatz(part)) for part in ansatz.children()]
         return whole, parts
     return ansatz, []
 

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues
+from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues, values_from
 from torchrotor.ansatz.boltzmann import BoltzmannForm
 from torchrotor.derivatives.factors import LayerJacobian
+from torchrotor.derivatives.traced import SecondOrder
 from torchrotor.derivatives.tracing import fusing
 from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -48,6 +49,10 @@ class Served(WithKernels):
     def is_complex(self) -> bool:
         return self.ansatz.is_complex
 
+    @property
+    def has_free_phase(self) -> bool:
+        return self.ansatz.has_free_phase
+
     def is_holomorphic(self) -> bool:
         return self.ansatz.is_holomorphic()
 
@@ -71,11 +76,22 @@ class Served(WithKernels):
         derivatives = self._fastest(self.ansatz.derivatives)
         return Derivatives(*self._joined(lambda part: derivatives(part, h), x))
 
+    def second_order(self, x: Tensor, kinetic: Tensor) -> SecondOrder:
+        own = self._fastest(self.ansatz.second_order)
+        if kinetic.ndim == 1 and isinstance(self._fastest(self.ansatz.derivatives), partial) > isinstance(own, partial):
+            return SecondOrder(self.value_and_gradient(x)[0], *self.derivatives(x, kinetic))
+        return SecondOrder(*self._joined(lambda part: own(part, kinetic), x))
+
     def local_energy(self, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
+        if self._by_second_order(hamiltonian):
+            return self.local_values(hamiltonian, x).energy
         local_energy = self._fastest(self.ansatz.local_energy)
         return self._joined(lambda part: (local_energy(hamiltonian, part),), x)[0]
 
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
+        if self._by_second_order(hamiltonian):
+            hamiltonian.check_configurations(x)
+            return values_from(hamiltonian, x, *self.second_order(x, hamiltonian.kinetic))
         return LocalValues(*self._joined(partial(self._fastest(self.ansatz.local_values), hamiltonian), x))
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -98,6 +114,10 @@ class Served(WithKernels):
     def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
         """Only a back end that has a kernel for the factors has a solve that gains by them. They need no chunks."""
         return self._fastest(self.ansatz.jacobian_factors)(x) if self.kernels else None
+
+    def _by_second_order(self, hamiltonian: RotorHamiltonian) -> bool:
+        """A closed form or a kernel for the local energy reads h and β itself, and would drop the other parts."""
+        return hamiltonian.is_general or type(self.ansatz).second_order in self.kernels
 
     def _fastest(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """The kernel that is listed for a method of the ansatz, or else that method."""

@@ -46,7 +46,12 @@ def value_and_gradient(module: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def weighted_laplacian(module: nn.Module, x: Tensor, h: Tensor) -> SecondOrder:
-    """With Σ_i h_i Δ_i log ψ."""
+    """With Σ_i h_i Δ_i log ψ, or for a matrix h on the circle, Σ_ij h_ij ∂_i ∂_j log ψ."""
+    if h.ndim == 2:
+        factor = torch.linalg.cholesky(h.cpu().double())  # its columns are the directions
+        number, site = np.nonzero(factor.T.numpy())
+        vectors = Sphere(1).tangent_basis(x)[0][:, site] * factor[site, number, None].to(x)
+        return along(module, x, Directions(number, site, vectors))
     if h.is_cpu and (h < 0).any():
         positive, negative = (weighted_laplacian(module, x, weights.clamp(min=0)) for weights in (h, -h))
         return positive._replace(laplacian=positive.laplacian - negative.laplacian)

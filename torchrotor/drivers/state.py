@@ -80,6 +80,7 @@ class VariationalState(nn.Module):
         self.with_chunk_size(chunk_size).with_backend(backend)
         probe = hamiltonian.manifold.random(16, hamiltonian.num_sites, generator=torch.Generator().manual_seed(0))
         self.kinked = has_kinks(self.served, probe.to(self.chains.x.device), self._batch, as_trained=True)
+        self._require_kinks_served()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_chosen"}
@@ -216,6 +217,7 @@ class VariationalState(nn.Module):
         `needed_by` names a method that is not exact for a ψ with kinks, which is then refused.
         """
         self.kinked |= self.chains.ranks.from_root(lambda: has_kinks(self.served, self.chains.mine, self._batch))
+        self._require_kinks_served()
         if self.kinked and needed_by:
             raise InputError(f"{KINKS} So {needed_by} would give a wrong result. {SMOOTH_INSTEAD}")
         return FROM_GRADIENT if self.kinked else None
@@ -293,6 +295,15 @@ class VariationalState(nn.Module):
     @property
     def _batch(self) -> int:
         return math.prod(self.sampler.shape)
+
+    def _require_kinks_served(self) -> None:
+        hamiltonian = self.hamiltonian
+        if self.kinked and (
+            self.ansatz.is_complex or hamiltonian.kinetic.ndim > 1 or hamiltonian.offset_charge is not None
+        ):
+            raise InputError(
+                f"{KINKS} A complex ψ, a kinetic matrix and offset charges need a smooth one. {SMOOTH_INSTEAD}"
+            )
 
     def _next_batch(self, sampler: MetropolisSampler, adapt: bool) -> Samples:
         if self._can_trap:

@@ -1,11 +1,12 @@
 """Whether a module is a wavefunction at all, and whether its derivatives can be trusted."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex
+from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex, TermNet
 from torchrotor.backends.served import Served
 from torchrotor.derivatives import smoothness
 from torchrotor.derivatives.tracing.guard import changing, unchanged
@@ -36,8 +37,8 @@ def check_wavefunction(ansatz: Ansatz, x: Tensor) -> None:
     if not isinstance(log_psi, Tensor) or log_psi.shape != (len(x),):
         found = tuple(log_psi.shape) if isinstance(log_psi, Tensor) else type(log_psi).__name__
         raise InputError(f"The ansatz must return log ψ with shape (batch,) = ({len(x)},), not {found}.")
-    if not (log_psi.is_floating_point() or ansatz.is_complex):
-        raise InputError(f"The ansatz returns {log_psi.dtype}. The ground state is positive: return a real log ψ.")
+    if not (log_psi.is_floating_point() or log_psi.is_complex()):
+        raise InputError(f"The ansatz returns {log_psi.dtype}. Return a real or a complex log ψ.")
     if not log_psi.isfinite().all():
         raise InputError("The ansatz returns NaN or infinity. It must return a finite log ψ, not ψ itself.")
     _require_repeatable(ansatz, x, log_psi)
@@ -58,6 +59,8 @@ def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = 
         many = starts.repeat(16, 1, 1)  # so that a rare dropout shows too
         _require_repeatable(trial, many, trial(many))
         found = smoothness.roughness(trial.value_and_gradient, starts, generator)
+        if found == "smooth" and trial.is_complex:
+            found = smoothness.roughness(partial(_of_phase, trial), starts, generator)
     if found == "jumps":
         raise InputError(
             "log ψ jumps, so its kinetic energy is infinite. A raw angle from atan2 does that at ±π, and so do sign, "
@@ -69,6 +72,12 @@ def has_kinks(served: Served, starts: Tensor, batch: int, *, as_trained: bool = 
             "block in `forward` does that, and so does a wrong `backward` or `value_and_gradient`."
         )
     return found == "kinks"
+
+
+def _of_phase(ansatz: Ansatz, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A function of the phase that passes over its jumps by 2π, and its gradient."""
+    log_psi, gradient = ansatz.value_and_gradient(x)
+    return (log_psi.imag + 1).sin(), (log_psi.imag + 1).cos()[:, None, None] * gradient.imag
 
 
 def _require_repeatable(ansatz: Ansatz, x: Tensor, log_psi: Tensor) -> None:
@@ -85,4 +94,4 @@ def _known_to_be_smooth(ansatz: torch.nn.Module) -> bool:
     if forward in (Product.forward, SplitComplex.forward, Served.forward):
         parts = getattr(ansatz, "factors", None) or ansatz.children()
         return all(map(_known_to_be_smooth, parts))
-    return forward in (RotorNet.forward, RotorRBM.forward, Jastrow.forward, BondFactors.forward)
+    return forward in (RotorNet.forward, RotorRBM.forward, Jastrow.forward, BondFactors.forward, TermNet.forward)

@@ -28,7 +28,8 @@ class Reconfiguration(torch.optim.Optimizer):
         δ = μ δ' + (OᵀO + λ)⁻¹ Oᵀ (ε - μ O δ'),
 
     where δ' is the last δ. μ = 0 is Sorella's SR, and μ > 0 is SPRING (Goldshlager, Abrahamsen and Lin,
-    arXiv 2401.10190). After a step, each parameter's `grad` holds the energy gradient 2 Oᵀε.
+    arXiv 2401.10190). After a step, each parameter's `grad` holds the energy gradient 2 Oᵀε. For a complex ψ, the real
+    and the imaginary parts of O and ε are stacked as rows.
 
     Args:
         params: The parameters, as one group. Those that need no gradient are left out.
@@ -115,17 +116,20 @@ class Reconfiguration(torch.optim.Optimizer):
         if not sum(sizes):
             return loss
         with torch.no_grad():
+            if local_energy.is_complex():
+                jacobian, local_energy = _as_real_problem(jacobian, local_energy, parameters, ranks)
+                sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
             state = self.state[group["params"][0]]  # the state is global, so it is kept in one place, as in L-BFGS
             if "direction" not in state or len(state["direction"]) != sum(sizes):
-                state["direction"] = parameters[0].new_zeros(sum(sizes))
+                state["direction"] = parameters[0].real.new_zeros(sum(sizes))
             jacobian = jacobian.detach() if isinstance(jacobian, Tensor) else jacobian
             direction, gradient, distance = self._direction(jacobian, local_energy.detach(), ranks, state)
             rate = group["lr"]
             if group["max_step"] is not None and rate * distance > group["max_step"]:
                 rate = group["max_step"] / distance
             for parameter, change, slope in zip(parameters, direction.split(sizes), gradient.split(sizes), strict=True):
-                parameter.sub_(change.view_as(parameter), alpha=rate)
-                parameter.grad = slope.view_as(parameter).to(parameter.dtype)
+                parameter.sub_(_shaped_like(parameter, change), alpha=rate)
+                parameter.grad = _shaped_like(parameter, slope).to(parameter.dtype)
             state["direction"].copy_(direction)
         return loss
 
@@ -157,7 +161,7 @@ class Reconfiguration(torch.optim.Optimizer):
         target, shift = (local_energy - energies.mean()).div_(unit), group["diag_shift"]
         if group.get("damping"):  # a checkpoint of format 1 has none
             shift += group["damping"] * float((group["lr"] * energies).var().nan_to_num(0, 0))
-        prior = state["direction"] * (group["momentum"] / unit)
+        prior = state["direction"].real * (group["momentum"] / unit)
         step = self._solve(
             Problem(jacobian, target.to(prior.device, non_blocking=True), prior, count * shift, counts, ranks), state
         )
@@ -184,3 +188,24 @@ class Reconfiguration(torch.optim.Optimizer):
             step = linear.solve(problem, group["space"], torch.float64)
         state["needs_double"] = step.trace > limit
         return step
+
+
+def _as_real_problem(
+    jacobian: Jacobian, energies: Tensor, parameters: list[Tensor], ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """Twice the rows, each half centred alone. A complex parameter is two real ones, with the columns O and iO."""
+    matrix = jacobian if isinstance(jacobian, Tensor) else jacobian.dense()
+    if any(parameter.is_complex() for parameter in parameters):
+        blocks = zip(matrix.split([parameter.numel() for parameter in parameters], dim=1), parameters, strict=True)
+        matrix = torch.cat([torch.cat([o, 1j * o], dim=1) if own.is_complex() else o for o, own in blocks], dim=1)
+    count = sum(ranks.lengths(energies))
+
+    def stacked(values: Tensor) -> Tensor:
+        halves = torch.stack([values.real, values.imag if values.is_complex() else 0 * values])
+        return halves.sub_(ranks.sum(halves.sum(1, keepdim=True)) / count).mul_(math.sqrt(2)).flatten(0, 1)
+
+    return stacked(matrix), stacked(energies)
+
+
+def _shaped_like(parameter: Tensor, values: Tensor) -> Tensor:
+    return (torch.complex(*values.chunk(2)) if parameter.is_complex() else values).view_as(parameter)

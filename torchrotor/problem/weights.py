@@ -94,7 +94,8 @@ def warn_of_order(graph: Graph, *given: Any) -> None:
     """A list of weights looks as if it went by the labels, if those are numbers."""
     labels: Any = graph.labels or ()
     listed = any(
-        hasattr(each, "__len__") and not isinstance(each, str | Mapping) and np.array(each, object).size > 1 for each in given
+        hasattr(each, "__len__") and not isinstance(each, str | Mapping) and np.array(each, object).size > 1
+        for each in given
     )
     if listed and all(isinstance(label, Integral) for label in labels) and list(labels) != sorted(labels):
         warnings.warn(

@@ -6,22 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrotor.ansatz.base import Ansatz, Derivatives, LocalValues, values_from
+from torchrotor.ansatz.base import Derivatives, LocalValues, values_from
 from torchrotor.ansatz.network import stencil
+from torchrotor.ansatz.network.layered import Layered, by_layer_weight, trainable_columns, zeros
 from torchrotor.ansatz.network.layout import Layout, extension
-from torchrotor.ansatz.network.passes import Layer, Pass
+from torchrotor.ansatz.network.passes import Pass
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.manifold import Sphere
 from torchrotor.support import defaults
-from torchrotor.support.checks import require_count, require_instance
+from torchrotor.support.checks import require_instance
 from torchrotor.support.errors import InputError
 
 MAX_SITES = 4096  # the Jastrow matrix is dense
+_USE_TERMS = "Use TermNet(hamiltonian), which is the default of train for such a model."
 _LAYOUT = "layout_"  # starts the keys that an adapted network adds to its state dict
 
 
-class RotorNet(Ansatz):
+class RotorNet(Layered):
     """A deep network of vectors times a Jastrow factor over all pairs: log ψ = network(x) + ½ Σ_ij J_ij x_i·x_j.
 
     Each layer keeps `channels` vectors at each site, mixes them linearly with those up to two bonds away, and
@@ -38,11 +40,9 @@ class RotorNet(Ansatz):
         fused: False keeps it in plain torch and float64, whatever back end a state could use.
     """
 
-    shells: Tensor
     strengths: Tensor
     modes: Tensor
     decays: Tensor
-    site_classes: Tensor
     pairs: Tensor
     pair_classes: Tensor
     _roles: list[int] | None = None  # of the shells, once the network is adapted
@@ -64,23 +64,10 @@ class RotorNet(Ansatz):
                 f"The deep ansatz holds up to {MAX_SITES:,} rotors, not {hamiltonian.num_sites:,}. Use a Jastrow state."
             )
         self.num_sites, self.graph, self.fused = hamiltonian.num_sites, hamiltonian.graph, fused
-        self.channels, self.layers = require_count("channels", channels), require_count("layers", layers)
+        hamiltonian.require_plain("RotorNet, which keeps the symmetries of the plain model,", _USE_TERMS)
         self._install(Layout.of(hamiltonian))
-
-        generator = None if seed is None else torch.Generator().manual_seed(seed)
-
-        def normal(std: float, *shape: int) -> nn.Parameter:
-            return nn.Parameter(std * torch.randn(*shape, generator=generator, dtype=torch.float64))
-
-        # Vectors start with lengths near 1, where the gates bend most, and the readout starts small.
-        inputs, classes = len(self.shells), len(self.sharing.sites.members)
-        self.entry = normal(inputs**-0.5, inputs, channels)
-        self.mix = normal(0.8 * (inputs * channels) ** -0.5, layers - 1, inputs * channels, channels)
-        self.gate = normal(0.5 * channels**-0.5, layers - 1, channels, channels)
-        self.gate_bias = normal(0, layers - 1, classes, channels)
-        self.readout = nn.Parameter(normal(0.02, 1, channels).data.repeat(classes, 1))
-        self.pair_weight = normal(0, len(self.sharing.pairs.members))
-        self.mode_weight = normal(0, len(stencil.DIFFUSION_TIMES))
+        self._build_layers(channels, layers, len(self.sharing.sites.members), seed)
+        self.pair_weight, self.mode_weight = zeros(len(self.sharing.pairs.members)), zeros(len(stencil.DIFFUSION_TIMES))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state.pop("plan", None)  # release 0.1.0 pickled the kernels' tables with it
@@ -107,12 +94,16 @@ class RotorNet(Ansatz):
     @torch.no_grad()
     def local_values(self, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
         hamiltonian.check_configurations(x)
+        if hamiltonian.is_general:
+            return super().local_values(hamiltonian, x)
         return values_from(hamiltonian, x, *self._evaluate(x, hamiltonian.h))
 
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         x = conformed(self, x)
-        return trainable_columns(self, torch.cat([*self._by_local_weight(x), by_mode(self, x)], dim=1)).to(dtype)
+        return trainable_columns(
+            self, torch.cat([by_layer_weight(self, x), by_pair(self, x), by_mode(self, x)], dim=1)
+        ).to(dtype)
 
     @torch.no_grad()
     def start_from(self, other: nn.Module) -> Self:
@@ -144,6 +135,7 @@ class RotorNet(Ansatz):
     @torch.no_grad()
     def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
         """Drop the symmetries that this Hamiltonian lacks, and connect its bonds. ψ stays exactly the same."""
+        hamiltonian.require_plain("RotorNet, which keeps the symmetries of the plain model,", _USE_TERMS)
         old = self.layout
         if hamiltonian.num_sites != self.num_sites or (grown := extension(old, hamiltonian)) is None:
             return
@@ -219,14 +211,6 @@ class RotorNet(Ansatz):
     def extra_repr(self) -> str:
         return f"{self.graph!r}, {self._shape()}"
 
-    def _shape(self) -> str:
-        return f"channels={self.channels}, layers={self.layers}"
-
-    def _layers(self) -> list[Layer]:
-        biases = torch.cat([self.gate_bias, self.readout[None]])[:, self.site_classes, None, None]
-        parts = zip([self.entry, *self.mix], [*self.gate, None], biases, strict=True)
-        return [Layer(self.shells, *part) for part in parts]
-
     def _evaluate(self, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """log ψ, its gradient, and with h its Laplacian."""
         x = conformed(self, x)
@@ -235,13 +219,6 @@ class RotorNet(Ansatz):
         if h is not None:
             laplacian = sphere.laplace_beltrami(layers.curvature(h), (slope * x).sum(-1) @ h.to(x.dtype))
         return layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian
-
-    def _by_local_weight(self, x: Tensor) -> list[Tensor]:
-        layers = Pass(self._layers(), x)
-        layers.backward()
-        by_mix, by_gate, by_site = zip(*layers.jacobian(), strict=True)
-        by_class = [x.new_zeros(len(x), *self.readout.shape).index_add_(1, self.site_classes, by) for by in by_site]
-        return [block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class, by_pair(self, x))]
 
 
 def conformed(net: RotorNet, x: Tensor) -> Tensor:
@@ -264,15 +241,6 @@ def by_mode(net: RotorNet, x: Tensor) -> Tensor:
     """∂ log ψ / ∂`mode_weight`, which are the last columns of the Jacobian."""
     amplitudes = x.permute(2, 0, 1).flatten(0, 1) @ net.modes
     return 0.5 * (amplitudes.square_().view(x.shape[2], *x.shape[:2]).sum(0) - 1) @ net.decays
-
-
-def trainable_columns(net: RotorNet, jacobian: Tensor) -> Tensor:
-    """From the Jacobian by all parameters to that by the trainable ones."""
-    parameters = list(net.parameters())
-    if all(parameter.requires_grad for parameter in parameters):
-        return jacobian
-    blocks = zip(jacobian.split([parameter.numel() for parameter in parameters], dim=1), parameters, strict=True)
-    return torch.cat([jacobian[:, :0], *(block for block, parameter in blocks if parameter.requires_grad)], dim=1)
 
 
 def rebuilt_with(net: RotorNet, layout: Layout) -> RotorNet:

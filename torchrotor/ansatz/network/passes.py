@@ -21,7 +21,7 @@ _TANGENT_NUMBERS = 2**22  # in one tensor of the Laplacian's pass, unless a sing
 
 class Layer(NamedTuple):
     shells: Tensor
-    """A: (shells, sites, sites)."""
+    """A: (shells, sites, sites), or (d + 1, shells, sites, sites) if each component has its own."""
     mix: Tensor
     """W: (shells × channels in, channels)."""
     gate: Tensor | None
@@ -81,8 +81,8 @@ class Pass:
                 by_s = 2 * by_z @ layer.gate.T - by_scale * phi * q * q
                 adjoint = _Adjoint(by_v, by_z, by_s, q * phi * by_v + by_s * u)
             self.adjoints.insert(0, adjoint)
-            parts = (adjoint.u @ layer.mix.T).unflatten(-1, (len(layer.shells), -1))
-            by_v = torch.einsum("rij,ibark->jbak", layer.shells, parts)
+            parts = (adjoint.u @ layer.mix.T).unflatten(-1, (layer.shells.shape[-3], -1))
+            by_v = torch.einsum("a" * (layer.shells.ndim - 3) + "rij,ibark->jbak", layer.shells, parts)
         return by_v[..., 0].transpose(0, 1)
 
     def jacobian(self) -> list[tuple[Tensor, Tensor, Tensor]]:
@@ -96,14 +96,16 @@ class Pass:
             for record, adjoint in zip(self.records, self.adjoints, strict=True)
         ]
 
-    def curvature(self, h: Tensor) -> Tensor:
+    def curvature(self, h: Tensor, turns: Tensor | None = None) -> Tensor:
         """Σ_j h_j Σ_a t_jaᵀ (∇² value) t_ja over a tangent basis t, (batch,).
 
         The second derivative along a straight line is the sum, over all nonlinear steps, of the step's own second
         derivative weighted by its adjoint. So only first derivatives travel forward, and no Hessian is formed.
+        With `turns`, (sites, directions), each direction j turns all the sites at these rates, and not site j alone.
         """
         batch, sites, _ = self.x.shape
         total, places = self.x.new_zeros(batch), torch.eye(sites, dtype=self.x.dtype, device=self.x.device)
+        places = places if turns is None else turns
         stride = max(1, _TANGENT_NUMBERS // max(1, self.records[-1].gathered.numel()))
         for tangent in Sphere.holding(self.x).tangent_basis(self.x).transpose(1, 2):
             for place, weight in zip(places.split(stride, dim=1), h.to(self.x.dtype).split(stride), strict=True):
@@ -134,6 +136,8 @@ class Pass:
 
 def _gather(shells: Tensor, v: Tensor) -> Tensor:
     """Σ_j A^r_ij v_j, with the shells r side by side in the last axis."""
+    if shells.ndim == 4:
+        return torch.einsum("arij,j...ak->i...ark", shells, v).flatten(-2)
     return torch.tensordot(shells, v, dims=1).movedim(0, -2).flatten(-2)
 
 

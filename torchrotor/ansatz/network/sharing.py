@@ -5,12 +5,14 @@ symmetry maps onto each other get the same hash, so no lattice has to declare it
 leaves every site on its own. A hash means the same on every graph, which lets weights move between sizes.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, triu
 
+from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 # Both are part of the checkpoint format, as they set the shapes of the parameters.
@@ -74,22 +76,29 @@ class Sharing(NamedTuple):
 
 
 def find_sharing(hamiltonian: RotorHamiltonian) -> Sharing:
-    h, beta = (_relative(values.cpu().numpy()) for values in (hamiltonian.h, hamiltonian.beta))
-    edges, colours = hamiltonian.graph.edges, [_hash(h)]
+    return sharing_on(hamiltonian.graph, hamiltonian.beta.cpu().numpy(), hamiltonian.h.cpu().numpy())
+
+
+def sharing_on(
+    graph: Graph, weights: NDArray[np.float64], *marks: NDArray[np.float64], reach: int = _PAIR_RANGE
+) -> Sharing:
+    """For a graph with weights on its edges, and one or more marks on each site."""
+    beta, (own, *others) = _relative(weights), (_hash(_relative(values)) for values in marks)
+    edges, colours = graph.edges, [reduce(lambda one, other: _mix(one) + other, others, own)]
     for _ in range(_ROUNDS):
         around = np.zeros_like(colours[-1])
         np.add.at(around, edges, _mix(colours[-1][edges[:, ::-1]] + _hash(beta)[:, None]))
         colours.append(_mix(_mix(colours[-1]) + around))
     sites = np.array(colours)
-    ends, kinds = _near_pairs(hamiltonian.graph.adjacency(beta))
+    ends, kinds = _near_pairs(graph.adjacency(beta), reach)
     return Sharing(Classes.of(sites), Classes.of(_mix(_mix(sites[:, ends]).sum(-1, dtype=np.uint64) + kinds)), ends)
 
 
-def _near_pairs(bonds: csr_array) -> tuple[Indices, Hashes]:
-    """The pairs within range, and a hash of each one's distance and of the total weight of its shortest paths."""
+def _near_pairs(bonds: csr_array, reach: int) -> tuple[Indices, Hashes]:
+    """The pairs within reach, and a hash of each one's distance and of the total weight of its shortest paths."""
     seen = paths = eye_array(bonds.shape[0], format="csr")
     ends, kinds = [], []
-    for distance in range(1, _PAIR_RANGE + 1):
+    for distance in range(1, reach + 1):
         reached, paths = csr_array((seen + seen @ abs(bonds)) > 0, dtype=float), paths @ bonds
         new = np.argwhere(triu(reached - seen).toarray())
         ends.append(new)

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM
+from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM, TermNet
 from torchrotor.backends.checking import Trial, caught
 from torchrotor.backends.cpu import general, walk
 from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
 from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
-from torchrotor.backends.cpu.network import evaluate, trajectory
+from torchrotor.backends.cpu.network import evaluate, terms, trajectory
 from torchrotor.backends.cpu.simd import building
 from torchrotor.backends.cpu.sr.solve import RefiningSolver
 from torchrotor.backends.seam import Backend, Case
@@ -54,7 +54,7 @@ class Numba(Backend):
         if case.device.type != "cpu":
             return f"its kernels run on the CPU, and the device is {case.device}"
         form = ansatz.boltzmann_form() or ansatz.complex_form()
-        if form is None and type(ansatz).forward is not RotorNet.forward:
+        if form is None and type(ansatz).forward not in (RotorNet.forward, TermNet.forward):
             kind = type(getattr(ansatz, "module", ansatz)).__name__
             return f"it has kernels for the deep ansatz and for Boltzmann forms, and {kind} is neither"
         if not (ansatz.fused if form is None else form.fused):
@@ -68,6 +68,8 @@ class Numba(Backend):
             return _BOLTZMANN
         if ansatz.complex_form() is not None:
             return _COMPLEX_BOLTZMANN
+        if isinstance(ansatz, TermNet):
+            return {**terms.KERNELS, move_walkers: walk.move_walkers}
         # The definition of the local energy calls `derivatives`, which a subclass may have overridden.
         plain = type(ansatz).derivatives is RotorNet.derivatives
         return {**_NETWORK, Ansatz.local_energy: evaluate.local_energy} if plain else _NETWORK

@@ -53,7 +53,7 @@ class Triton(Backend):
             what = f"{ansatz.channels} channels"
         else:
             kind = type(getattr(ansatz, "module", ansatz)).__name__
-            return f"it has kernels for the deep ansatz and for real Boltzmann forms, and {kind} is neither"
+            return f"it has kernels for RotorNet and for real Boltzmann forms, and {kind} is neither"
         if not fused:
             return "the ansatz was built with fused=False"
         if size > most:

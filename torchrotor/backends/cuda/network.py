@@ -8,7 +8,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchrotor.ansatz.base import Derivatives, LocalValues, values_from
-from torchrotor.ansatz.network.module import RotorNet, by_mode, by_pair, conformed, trainable_columns
+from torchrotor.ansatz.network.layered import trainable_columns
+from torchrotor.ansatz.network.module import RotorNet, by_mode, by_pair, conformed
 from torchrotor.backends.cuda import layers
 from torchrotor.backends.cuda.launching import kernel
 from torchrotor.backends.cuda.layers import BY_U, BY_V, U, V

@@ -13,7 +13,7 @@ import lightning.pytorch as pl
 import torch
 from torch import nn
 
-from torchrotor.ansatz.network.module import RotorNet
+from torchrotor.ansatz import deep_ansatz
 from torchrotor.backends.choice import serve
 from torchrotor.backends.seam import Case
 from torchrotor.backends.standalone import MetropolisSampler
@@ -68,7 +68,8 @@ def train(
 
     Args:
         hamiltonian, sampler, optimizer, seed, chunk_size, backend, reference_energy: As for `VMC`.
-        ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ. The default is a `RotorNet`.
+        ansatz: Any module that maps unit vectors (batch, sites, d + 1) to log ψ. The default is a `RotorNet`,
+            or for the general model a `TermNet`.
             A state goes on from its weights and chains, for this Hamiltonian or another on the same sites.
         max_steps, max_seconds, patience, target_error: Training stops at whichever comes first, and with none of
             them after 400 steps, or 1000 for an RBM or Jastrow state.
@@ -96,7 +97,7 @@ def train(
         sampler = MetropolisSampler(before or default_num_samples(ansatz, target))
     module = VMC(
         hamiltonian,
-        RotorNet(hamiltonian, seed=seed) if ansatz is None else ansatz,
+        deep_ansatz(hamiltonian, seed=seed) if ansatz is None else ansatz,
         sampler=sampler,
         optimizer=optimizer,
         seed=seed,
@@ -208,4 +209,7 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
 
 def _load_step(module: VMC, ranks: Ranks, x: torch.Tensor) -> None:
     optimizer = module.settings.build(module.state)[0]
-    optimizer.load_kernels(module.jacobian(x, optimizer), ranks)
+    jacobian = module.jacobian(x, optimizer)
+    optimizer.load_kernels(
+        jacobian.real.contiguous() if isinstance(jacobian, torch.Tensor) and jacobian.is_complex() else jacobian, ranks
+    )

@@ -70,8 +70,11 @@ class VMC(pl.LightningModule):
             raise InputError(
                 "The ansatz has no trainable parameter. VariationalState(...).energy measures it as it is."
             )
-        if self.state.ansatz.is_complex:
-            raise InputError("The ground state is positive. Train a real ansatz: evolve makes it complex.")
+        if hamiltonian.offset_charge is not None and not self.state.ansatz.is_complex:
+            raise InputError(
+                "With offset charges the ground state is complex, and this ansatz is real. Use the default, a module "
+                "that returns a complex log ψ, or `ansatz.to_complex()`."
+            )
         if reference_energy is not None:
             require_positive("The magnitude of reference_energy", abs(reference_energy))
         self.settings = optimizer or SRSettings()
@@ -122,14 +125,15 @@ class VMC(pl.LightningModule):
             samples = state.sample(adapt=True)
             x = samples.x.flatten(0, 1)
             mine, jacobian = state.local_energy(x), self.jacobian(x, optimizer)
-        local_energy, ranks = state.chains.join(mine.view(samples.x.shape[:2])), state.chains.ranks
+        local_energy, ranks = state.chains.join(mine.real.view(samples.x.shape[:2])), state.chains.ranks
         # One wait for the device brings all that the host has to know. The solve is the only other.
         on_host, rates, step_sizes = _to_host(local_energy, samples.acceptance, state.chains.step_size)
         if (acceptance := self._checked_acceptance(rates)) == 0:
             optimizer.state.clear()  # frozen samples cannot tell how far the momentum would move the state
         lr = optimizer.param_groups[0]["lr"]
-        optimizer.step(jacobian=jacobian, local_energy=mine if ranks.size > 1 else on_host.flatten(), ranks=ranks)
-        state.free_trapped_chains(mine.view(samples.x.shape[:2]))
+        whole = ranks.size == 1 and not mine.is_complex()
+        optimizer.step(jacobian=jacobian, local_energy=on_host.flatten() if whole else mine, ranks=ranks)
+        state.free_trapped_chains(mine.real.view(samples.x.shape[:2]))
         scheduler.step(*([float(on_host.mean())] if isinstance(scheduler, ReduceLROnPlateau) else []))
 
         step, trainer = self.global_step, self.trainer
@@ -146,6 +150,8 @@ class VMC(pl.LightningModule):
     def jacobian(self, x: Tensor, optimizer: SR) -> Jacobian:
         """In the form that is cheapest for a step of this optimiser."""
         state, samples = self.state, math.prod(self.state.sampler.shape)
+        if state.ansatz.is_complex:
+            return state.jacobian(x, optimizer.jacobian_dtype)
         if optimizer.takes_factors(samples, state.chains.ranks) and (factors := state.served.jacobian_factors(x)):
             return OuterProducts(*factors)
         if optimizer.takes_layers(samples):

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrotor.ansatz.base import Derivatives, LocalValues, values_from
-from torchrotor.ansatz.network.module import RotorNet, by_mode, conformed, trainable_columns
+from torchrotor.ansatz.network.layered import trainable_columns
+from torchrotor.ansatz.network.module import RotorNet, by_mode, conformed
 from torchrotor.backends.cpu.network import layers
 from torchrotor.backends.cpu.network.layers import Rows
 from torchrotor.backends.cpu.network.plan import Network, Plan, flatten
@@ -20,17 +21,17 @@ from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 
 def value_and_gradient(net: RotorNet, x: Tensor) -> tuple[Tensor, Tensor]:
-    return _run(flatten(net), conformed(net, x))[:2]
+    return run(flatten(net), conformed(net, x))[:2]
 
 
 def derivatives(net: RotorNet, x: Tensor, h: Tensor) -> Derivatives:
-    return Derivatives(*_run(flatten(net), conformed(net, x), h)[1:])
+    return Derivatives(*run(flatten(net), conformed(net, x), h)[1:])
 
 
 @torch.no_grad()
 def local_values(net: RotorNet, hamiltonian: RotorHamiltonian, x: Tensor) -> LocalValues:
     hamiltonian.check_configurations(x)
-    return values_from(hamiltonian, x, *_run(flatten(net), conformed(net, x), hamiltonian.h))
+    return values_from(hamiltonian, x, *run(flatten(net), conformed(net, x), hamiltonian.h))
 
 
 def local_energy(net: RotorNet, hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
@@ -42,16 +43,19 @@ def jacobian(net: RotorNet, x: Tensor, dtype: torch.dtype) -> Tensor:
     network, x = flatten(net), conformed(net, x)
     in_kernel = len(network.plan.slots)
     rows = jacobian_rows(in_kernel + len(net.mode_weight), len(x), torch.float32)
-    _run(network, x, jacobian=rows)
+    run(network, x, jacobian=rows)
     columns = rows.T[: len(x)]
     columns[:, in_kernel:] = by_mode(net, x)
     return trainable_columns(net, columns).to(dtype)
 
 
-def _run(
-    network: Network, x: Tensor, h: Tensor | None = None, jacobian: Tensor | None = None
+def run(
+    network: Network, x: Tensor, h: Tensor | None = None, jacobian: Tensor | None = None, turns: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """log ψ, its gradient, and with h its Laplacian. `jacobian`, (parameters, padded batch), is filled if given."""
+    """log ψ, its gradient, and with h its Laplacian. `jacobian`, (parameters, padded batch), is filled if given.
+
+    With `turns`, (sites, directions), the Laplacian is along those, and h must be the sum of their squares.
+    """
     rows = layers.lay_out(network.plan, x.shape[2])
     log_psi, gradient, laplacian = np.empty(len(x)), np.empty(x.shape), np.zeros(len(x))
     room = workspace(rows.end + (0 if jacobian is None else len(network.weights)), len(x))
@@ -64,6 +68,7 @@ def _run(
         network.tiles,
         array(x.detach()),
         np.empty(0) if h is None else array(h),
+        np.empty((0, 0), np.float32) if turns is None else array(turns.T, np.float32),
         log_psi,
         gradient,
         laplacian,
@@ -90,6 +95,7 @@ def _evaluate(
     tiles: Any,
     x: Array,
     h: Array,
+    turns: Array,
     log_psi: Array,
     gradient: Array,
     laplacian: Array,
@@ -101,10 +107,10 @@ def _evaluate(
         clear(room, rows.end, len(room) - rows.end)
         put(room, rows.spare, layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, by_weight))
         _write_gradient(room, rows, x, h, start, log_psi, gradient, laplacian)
-        for j in range(len(h)):
-            put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, tiles, j))
+        for j in range(len(turns) or len(h)):
+            put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, tiles, turns, j))
             for sample in range(start, min(start + LANES, len(x))):
-                laplacian[sample] += h[j] * room[rows.spare, sample - start]
+                laplacian[sample] += (1.0 if len(turns) else h[j]) * room[rows.spare, sample - start]
         if by_weight:
             _write_jacobian(room, plan, rows, axes, start, jacobian)
 

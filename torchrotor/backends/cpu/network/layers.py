@@ -61,7 +61,7 @@ def lay_out(plan: Plan, components: int) -> Rows:
 
 @inline_part
 def _gather_rotors(room: Array, plan: Plan, out: int, source: int, i: int) -> None:
-    """Row out + r becomes Σ_j A^r_ij × row source + j."""
+    """Row out + r becomes Σ_j A^r_ij × row source + j. `i` is a line, as below."""
     for r in range(plan.shells):
         total = zero(room)
         for entry in range(at(plan.offsets, (i * plan.shells + r,)), at(plan.offsets, (i * plan.shells + r + 1,))):
@@ -73,7 +73,8 @@ def _gather_rotors(room: Array, plan: Plan, out: int, source: int, i: int) -> No
 def _gather_field(room: Array, plan: Plan, out: int, source: int, line: int, axes: Any, tiles: Any) -> None:
     """The same for one component of a field, and all shells but the first, which is the identity.
 
-    `line` is the site, or for the transposed shells the site plus the number of sites.
+    `line` is the site, or for the transposed shells the site plus the number of sites. Those of component a lie
+    a·plan.axis_lines further on.
     """
     size = len(tiles) * TILE
     for r in range(1, plan.shells):
@@ -93,9 +94,9 @@ def _linear(
     for a in range(len(axes)):
         source = rows.v + (layer - 1) * rows.field + a * size
         if layer:
-            _gather_field(room, plan, gathered, source, i, axes, tiles)
+            _gather_field(room, plan, gathered, source, i + a * plan.axis_lines, axes, tiles)
         else:
-            _gather_rotors(room, plan, gathered, x + a * plan.sites, i)
+            _gather_rotors(room, plan, gathered, x + a * plan.sites, i + a * plan.axis_lines)
         for c in range(0, size, TILE):
             if layer:
                 tile = mix(zero_tile(room), room, source + i * len(axes) * size, size, weights, first + c, size, 1)
@@ -211,7 +212,7 @@ def _adjoint_of_input(
     """The transpose of `_linear`, as a gather too: sums in registers are twice as fast as scattered ones."""
     size, first = len(tiles) * TILE, layer * plan.layer_size
     for a in range(len(axes)):
-        _gather_field(room, plan, rows.spare, rows.by_u + a * size, plan.sites + j, axes, tiles)
+        _gather_field(room, plan, rows.spare, rows.by_u + a * size, plan.sites + j + a * plan.axis_lines, axes, tiles)
         here = (j * len(axes) + a) * size
         for c in range(0, size, TILE):
             tile = mix(zero_tile(room), room, rows.by_u + here, size, weights, first + c * size, 1, size)
@@ -232,7 +233,7 @@ def _adjoint_of_rotors(room: Array, plan: Plan, weights: Array, rows: Rows, axes
                 part = zero(room)
                 for c in range(size):
                     part += at(weights, (r * size + c,)) * get(room, rows.by_u + (i * len(axes) + a) * size + c)
-                line = i * plan.shells + r
+                line = (i + a * plan.axis_lines) * plan.shells + r
                 for entry in range(at(plan.offsets, (line,)), at(plan.offsets, (line + 1,))):
                     target = rows.by_x + a * plan.sites + at(plan.sources, (entry,))
                     add(room, target, at(plan.strengths, (entry,)) * part)
@@ -255,11 +256,11 @@ def _add_weight_slopes(
     for a in range(len(axes)):
         if layer:
             source = rows.v + (layer - 1) * rows.field + a * size
-            _gather_field(room, plan, gathered + size, source, i, axes, tiles)
+            _gather_field(room, plan, gathered + size, source, i + a * plan.axis_lines, axes, tiles)
             for c in range(0, size, TILE):
                 put(room, gathered + c, get_tile(room, source + site + c))
         else:
-            _gather_rotors(room, plan, gathered, rows.x + a * plan.sites, i)
+            _gather_rotors(room, plan, gathered, rows.x + a * plan.sites, i + a * plan.axis_lines)
         for c in range(0, size, TILE):
             by_u = get_tile(room, rows.by_u + site + a * size + c)
             for k in range(plan.shells * (size if layer else 1)):
@@ -275,7 +276,7 @@ def value_and_slope(
     n, total = plan.sites, _forward(room, plan, weights, rows, axes, tiles)
     _backward(room, plan, weights, rows, axes, tiles, by_weight)
     width = n + -n % TILE
-    for a in range(len(axes)):
+    for a in range(len(axes) if len(couplings) else 0):
         for first in range(0, width, TILE):
             put(room, rows.spare + first, mix(zero_tile(room), room, rows.x + a * n, n, couplings, first, width, 1))
         for i in range(n):
@@ -286,25 +287,31 @@ def value_and_slope(
 
 
 @lean_part
-def curvature(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, j: int) -> Any:
+def curvature(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, turns: Array, j: int) -> Any:
     """Σ_a t_aᵀ (∇² log ψ) t_a over the tangents of rotor j. Call it for j = 0, 1, … in order, after `value_and_slope`.
 
     A layer carries the tangent only to the sites that depend on rotor j, so the cost does not grow with the lattice.
+    If there are `turns`, (directions, sites), j is a direction in which each site turns at its own rate.
     """
     n, per_site, total = plan.sites, len(axes) * len(tiles) * TILE, zero(room)
+    count = len(turns) or n
     clear(room, rows.dx, len(axes) * n if j else rows.by_v - rows.dx)
     for layer in range(plan.layers - 1):
-        for entry in range(plan.stale_offsets[layer * n + j], plan.stale_offsets[layer * n + j + 1]):
+        for entry in range(plan.stale_offsets[layer * count + j], plan.stale_offsets[layer * count + j + 1]):
             clear(room, rows.v + layer * rows.field + plan.stale[entry] * per_site, per_site)
-    x0 = get(room, rows.x + j)
+    own = min(j, n - 1)
+    x0 = get(room, rows.x + own)
     pole = x0 + where_greater(x0, 0, 1, -1)  # the reflection of `Sphere.tangent_basis`
     inverse = 1 / where_greater(pole, 0, pole, 0 - pole)
     for tangent in range(1, len(axes)):
-        factor = get(room, rows.x + tangent * n + j) * inverse
+        factor = get(room, rows.x + tangent * n + own) * inverse
         for a in range(len(axes)):
-            put(room, rows.dx + a * n + j, (a == tangent) - factor * (get(room, rows.x + a * n + j) if a else pole))
+            put(room, rows.dx + a * n + own, (a == tangent) - factor * (get(room, rows.x + a * n + own) if a else pole))
+        for i in range(n if len(turns) else 0):
+            put(room, rows.dx + i, -at(turns, (j, i)) * get(room, rows.x + n + i))
+            put(room, rows.dx + n + i, at(turns, (j, i)) * get(room, rows.x + i))
         for layer in range(plan.layers):
-            for entry in range(plan.cone_offsets[layer * n + j], plan.cone_offsets[layer * n + j + 1]):
+            for entry in range(plan.cone_offsets[layer * count + j], plan.cone_offsets[layer * count + j + 1]):
                 total += _carry_tangent(room, plan, weights, rows, axes, tiles, layer, plan.cones[entry] + 0)
     return total
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, vstack
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchrotor.ansatz.network.layered import Layered
 from torchrotor.ansatz.network.module import RotorNet
-from torchrotor.ansatz.network.sharing import Sharing
 from torchrotor.backends.cpu.simd.tiles import TILE
 
 Indices = NDArray[np.int32]
@@ -29,6 +29,8 @@ class Plan(NamedTuple):
     """The weights of a layer, which are W, then G at `gate_start`, then g or o at `bias_start`."""
     gate_start: int
     bias_start: int
+    axis_lines: int
+    """0 if all components share their shells, and else the lines from one component's to the next's."""
     offsets: Indices
     """With `sources` and `strengths`, one CSR matrix. Its row i·shells + r is A^r_i, and the transposes follow."""
     sources: Indices
@@ -64,8 +66,8 @@ class Network(NamedTuple):
 def flatten(net: RotorNet) -> Network:
     """With the present weights."""
     if (plan := _PLANS.get(net.shells)) is None:
-        shells = [csr_array(shell) for shell in net.shells.double().numpy()]
-        plan = _PLANS[net.shells] = make_plan(shells, net.sharing, net.layers, net.channels)
+        shells = net.shells.double().numpy()
+        plan = _PLANS[net.shells] = make_plan([shells], net, net.sharing.ends, net.sharing.pairs.labels)
     weights = np.zeros(net.layers * plan.layer_size + len(net.pair_weight), dtype=np.float32)
     weights[plan.slots] = torch.cat([value.flatten() for value in net.parameters()][:-1]).numpy()
     couplings = np.zeros((net.num_sites, padded(net.num_sites)), dtype=np.float32)
@@ -77,9 +79,15 @@ def padded(count: int) -> int:
     return -(-count // TILE) * TILE
 
 
-def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channels: int) -> Plan:
-    """The parameters are taken in the order: W of each layer, G of each, g or o of each, the pairs' weights."""
-    sites, width, classes = shells[0].shape[0], padded(channels), len(sharing.sites.members)
+def make_plan(by_axis: Sequence[Any], net: Layered, ends: Any, labels: Any, turned: Any = None) -> Plan:
+    """For one set of shells, or one for each component, and pairs with these ends and classes.
+
+    The parameters are taken in the order: W of each layer, G of each, g or o of each, the pairs' weights. `turned`,
+    (directions, sites), tells which sites each direction of the Laplacian moves, if that is not its own alone.
+    """
+    by_axis = [[csr_array(shell) for shell in own] for own in by_axis]
+    shells, layers, channels = by_axis[0], net.layers, net.channels
+    sites, width, classes = shells[0].shape[0], padded(channels), len(net.readout)
     gate_start = max(len(shells) * width, padded(len(shells))) * width
     bias_start = gate_start + width * width
     size = bias_start + classes * width
@@ -91,17 +99,19 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
     slots = [block(layer, 0, inputs if layer else range(len(shells))) for layer in range(layers)]
     slots += [block(layer, gate_start, range(channels)) for layer in range(layers - 1)]
     slots += [block(layer, bias_start, range(classes)) for layer in range(layers)]
-    slots.append(layers * size + np.arange(len(sharing.pairs.members)))
+    slots.append(layers * size + np.unique(labels))
 
-    step = sum(abs(shell.T) for shell in shells) > 0
-    cones = [eye_array(sites, dtype=bool, format="csr")]
+    step = sum(abs(shell.T) for own in by_axis for shell in own) > 0
+    cones = [eye_array(sites, dtype=bool, format="csr") if turned is None else csr_array(turned)]
     for _ in range(layers):
         cones.append(cones[-1] @ step)
     by_site = np.arange(len(shells) * sites).reshape(len(shells), sites).T.ravel()
-    both = [vstack(matrices, format="csr")[by_site] for matrices in (shells, [shell.T for shell in shells])]
+    both = [
+        vstack(matrices, format="csr")[by_site] for own in by_axis for matrices in (own, [shell.T for shell in own])
+    ]
     stencil, reach = vstack(both, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
-    stale = vstack([cone[np.maximum(np.arange(sites) - 1, 0)] > cone for cone in cones[1:]], format="csr")
-    pairs = np.column_stack([sharing.ends, layers * size + sharing.pairs.labels])
+    stale = vstack([cone[np.maximum(np.arange(cone.shape[0]) - 1, 0)] > cone for cone in cones[1:]], format="csr")
+    pairs = np.column_stack([ends, layers * size + labels])
     return Plan(
         sites=sites,
         layers=layers,
@@ -110,6 +120,7 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
         layer_size=size,
         gate_start=gate_start,
         bias_start=bias_start,
+        axis_lines=2 * sites * (len(by_axis) > 1),
         offsets=_indices(stencil.indptr),
         sources=_indices(stencil.indices),
         strengths=stencil.data.astype(np.float32),
@@ -117,7 +128,7 @@ def make_plan(shells: Sequence[csr_array], sharing: Sharing, layers: int, channe
         cones=_indices(reach.indices),
         stale_offsets=_indices(stale.indptr),
         stale=_indices(stale.indices),
-        classes=_indices(sharing.sites.labels),
+        classes=_indices(net.site_classes),
         pairs=_indices(pairs),
         slots=_indices(np.concatenate(slots)),
     )

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrotor.ansatz.network.module import RotorNet, conformed
-from torchrotor.backends.cpu.network import layers
+from torchrotor.backends.cpu.network import amplitude, layers
+from torchrotor.backends.cpu.network.amplitude import Terms
 from torchrotor.backends.cpu.network.evaluate import load_rotors, workspace
 from torchrotor.backends.cpu.network.layers import Rows
-from torchrotor.backends.cpu.network.plan import Plan, flatten
+from torchrotor.backends.cpu.network.plan import Network, flatten
 from torchrotor.backends.cpu.simd.compiling import Array, inline_part, lean_part
 from torchrotor.backends.cpu.simd.elementary import log, normal_pair, split_mix, uniform_pair
 from torchrotor.backends.cpu.simd.lanes import LANES, rsqrt, where_greater
@@ -28,13 +29,20 @@ def trajectories(
     net = served.ansatz
     assert isinstance(net, RotorNet)
     conformed(net, x)  # the kernel checks no bounds
-    network = flatten(net)
-    rows = layers.lay_out(network.plan, x.shape[2])
+    return run(flatten(net), None, x, step_size, keep, seed, steps)
+
+
+def run(
+    network: Network, terms: Terms | None, x: Tensor, step_size: Tensor, keep: NDArray[np.bool_], seed: int, steps: int
+) -> tuple[Tensor, Tensor]:
+    """With `terms`, the layers see those and not the rotors."""
+    inner = layers.lay_out(network.plan, x.shape[2])
+    rows = inner if terms is None else amplitude.outer_rows(inner, terms)
     kept, accepted = np.empty((np.count_nonzero(keep), *x.shape)), np.zeros(len(x))
     rooms = workspace(rows.end + 3 * x[0].numel(), len(x))
     axes, noise = (0,) * x.shape[2], np.empty((len(rooms), 1, 2, LANES), dtype=np.float32)
-    moves = array(step_size), keep, seed, steps, JITTER
-    _run(len(rooms), rooms, noise, *network, rows, axes, network.tiles, array(x), *moves, kept, accepted)
+    model, moves = (network, inner, network.tiles), (array(step_size), keep, seed, steps, JITTER)
+    _run(len(rooms), rooms, noise, model, terms, rows, axes, array(x), *moves, kept, accepted)
     return torch.from_numpy(kept), torch.from_numpy(accepted / len(keep))
 
 
@@ -44,12 +52,10 @@ def _run(
     thread: int,
     rooms: Array,
     noise: Array,
-    plan: Plan,
-    weights: Array,
-    couplings: Array,
+    model: Any,
+    terms: Any,
     rows: Rows,
     axes: Any,
-    tiles: Any,
     origin: Array,
     step_size: Array,
     keep: NDArray[np.bool_],
@@ -59,13 +65,13 @@ def _run(
     kept: Array,
     accepted: Array,
 ) -> None:
-    chains, size = len(origin), len(axes) * plan.sites
+    chains, size = len(origin), len(axes) * len(step_size)
     momentum, saved = rows.end, rows.end + size  # the saved rotors, then their gradient
     room, bits = rooms[thread], noise[thread]
     stream = split_mix(np.uint64(seed), np.uint64(0))
     for start in range(thread * LANES, chains, len(rooms) * LANES):
         load_rotors(room, rows.x, origin, start)
-        current = proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, np.int64(0))
+        current = proposed = _value_and_slope(room, model, terms, rows, axes)
         _settle(room, rows, size, saved, zero(room) + 1)
         count = 0
         for t in range(len(keep)):
@@ -77,7 +83,7 @@ def _run(
             for step in range(steps):
                 _kick(room, rows, axes, momentum, step_size, stretch, min(step + 1, 2))
                 _drift(room, rows, axes, momentum, step_size, stretch)
-                proposed = layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, np.int64(0))
+                proposed = _value_and_slope(room, model, terms, rows, axes)
             gain = 2 * (proposed - current) + before
             gain -= _kick(room, rows, axes, momentum, step_size, stretch, np.int64(1))
             taken = where_greater(gain, log(chance), 1, 0)
@@ -86,6 +92,15 @@ def _run(
             put(room, rows.spare, taken)
             _record(room, rows, start, kept, count if keep[t] else -1, accepted)
             count += keep[t]
+
+
+@lean_part
+def _value_and_slope(room: Array, model: Any, terms: Any, rows: Rows, axes: Any) -> Any:
+    """Only the branch that is taken is compiled."""
+    (plan, weights, couplings), inner, tiles = model
+    if terms is None:
+        return layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, np.int64(0))
+    return amplitude.value_and_slope(room, plan, weights, terms, inner, rows, axes, tiles)
 
 
 @lean_part

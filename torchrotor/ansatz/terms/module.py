@@ -1,0 +1,248 @@
+"""The network on the terms as a module."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchrotor.ansatz.base import Derivatives
+from torchrotor.ansatz.network.layered import Layered, by_layer_weight, trainable_columns, zeros
+from torchrotor.ansatz.network.passes import Pass
+from torchrotor.ansatz.split import joined
+from torchrotor.ansatz.terms import quadratic
+from torchrotor.ansatz.terms.layout import TermLayout
+from torchrotor.derivatives.traced import SecondOrder
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.problem.manifold import Sphere, angles, by_angle
+from torchrotor.support import defaults
+from torchrotor.support.checks import require_instance
+from torchrotor.support.errors import InputError
+
+
+class Engine(NamedTuple):
+    """How the layers are evaluated, at their inputs y, (batch, terms + 1, 2). A back end may bring its own."""
+
+    derivatives: Callable[["TermNet", Tensor, Tensor | None], tuple[Tensor, Tensor, Tensor]]
+    """The value, the gradient, and the sum of the second derivatives along `turns`, (terms + 1, directions)."""
+    jacobian: Callable[["TermNet", Tensor], Tensor]
+
+
+def _plain_derivatives(net: "TermNet", y: Tensor, turns: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    layers = Pass(net._layers(), y)
+    slope, second = layers.backward(), y.new_zeros(len(y))
+    if turns is not None:
+        second = layers.curvature(turns.new_ones(turns.shape[1]), turns) - (slope * y).sum(-1) @ turns.square().sum(1)
+    return layers.value, slope, second
+
+
+PLAIN = Engine(_plain_derivatives, by_layer_weight)
+
+
+class TermNet(Layered):
+    """The deep ansatz for the general model. It sees the rotors through the angles α_t of the Hamiltonian's cosines.
+
+    A real function F(α) is the layers of `RotorNet`, on the graph in which two cosines are neighbours if the kinetic
+    energy couples them, plus the quadratic forms of `quadratic.py`. So ψ keeps exactly the shifts of the angles that
+    leave H unchanged, follows any change of gauge, and shares its weights between cosines that look alike.
+
+    Without offset charges log ψ = F(α), and F is even. With them, F has an odd part, which becomes the phase:
+
+        log ψ = ½(1 + i) F(α) + ½(1 - i) F(-α) + Σ_t log(1 + r_t exp(±iα_t)) + i n₀·θ.
+
+    The factors with r give ψ the zeros that it has at half an offset charge, and n₀ are the cheapest charges.
+
+    Args:
+        hamiltonian: The problem, on S1. `train` adapts the network if it is used for another one.
+        channels, layers, seed, fused: As for `RotorNet`.
+    """
+
+    moves: Tensor
+    shifts: Tensor
+    winding: Tensor
+    strengths: Tensor
+    sides: Tensor
+    resonances: Tensor
+    pairs: Tensor
+    pair_classes: Tensor
+    pair_signs: Tensor
+    modes: Tensor
+    decays: Tensor
+    rotor_modes: Tensor
+    rotor_decays: Tensor
+
+    def __init__(
+        self,
+        hamiltonian: RotorHamiltonian,
+        channels: int = defaults.CHANNELS,
+        layers: int = defaults.LAYERS,
+        *,
+        seed: int | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        require_instance(hamiltonian, RotorHamiltonian, "TermNet takes the RotorHamiltonian")
+        if hamiltonian.manifold.dim > 1:
+            raise InputError(f"TermNet needs rotors on S1, not on {hamiltonian.manifold}. Use RotorNet.")
+        self.fused, self.num_sites, self._problem = fused, hamiltonian.num_sites, hamiltonian.fingerprint()
+        self._build([hamiltonian], channels, layers, seed, is_complex=hamiltonian.offset_charge is not None)
+
+    @classmethod
+    def blank(cls, hamiltonians: Sequence[RotorHamiltonian]) -> "TermNet":
+        """ψ = 1, with the cosines of all these Hamiltonians. As a factor, it lets any state follow them."""
+        net = cls(hamiltonians[0], seed=0)
+        net._build(hamiltonians, net.channels, net.layers, 0, is_complex=False)
+        net._problem = ""
+        net.readout.data.zero_()
+        net.strengths.zero_()
+        return net
+
+    def _build(
+        self, hamiltonians: Sequence[RotorHamiltonian], channels: int, layers: int, seed: int | None, is_complex: bool
+    ) -> None:
+        layout, self._complex = TermLayout.of(hamiltonians), is_complex
+        for name, values in layout._asdict().items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+        classes = int(layout.site_classes.max()) + 1
+        self._build_layers(channels, layers, classes, seed)
+        self.term_weight = zeros(1 + bool(layout.sides.any()), classes)  # of cos α, and of sin α
+        self.pair_weight = zeros(2, int(layout.pair_classes.max(initial=-1)) + 1)
+        self.mode_weight = zeros(3, layout.decays.shape[-1])
+        self.resonance = zeros(classes * is_complex)
+
+    @property
+    def is_complex(self) -> bool:
+        return self._complex
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, alpha, y = self._inputs(x)
+        value = self._both(Pass(self._layers(), y).value + quadratic.of_terms(self, y[:, :-1], None)[0])
+        return self._phased(value + quadratic.of_rotors(self, x, None)[0], x, alpha)
+
+    @torch.no_grad()
+    def value_and_gradient(self, x: Tensor, engine: Engine = PLAIN) -> tuple[Tensor, Tensor]:
+        return self.second_order(x, None, engine)[:2]
+
+    def derivatives(self, x: Tensor, h: Tensor, engine: Engine = PLAIN) -> Derivatives:
+        return Derivatives(*self.second_order(x, h, engine)[1:])
+
+    @torch.no_grad()
+    def second_order(self, x: Tensor, kinetic: Tensor | None, engine: Engine = PLAIN) -> SecondOrder:
+        x, alpha, y = self._inputs(x)
+        matrix = turns = metric = None
+        if kinetic is not None:
+            matrix = (kinetic if kinetic.ndim == 2 else kinetic.diag()).to(x)
+            factor = torch.linalg.cholesky_ex(matrix).L if kinetic.ndim == 2 else matrix.sqrt()
+            turns = nn.functional.pad(self.moves @ factor, (0, 0, 0, 1))
+            metric = turns[:-1] @ turns[:-1].T
+        value, gradient, second = (part.to(x) for part in engine.derivatives(self, y, turns))
+        of_layers = value, by_angle(y, gradient)[:, :-1], second
+        value, slope, second = map(torch.add, of_layers, quadratic.of_terms(self, y[:, :-1], metric))
+        value, slope, second = self._both(value), self._both(slope, odd=True), self._both(second)
+        if self._complex:
+            share = self._factors(alpha)[1]
+            slope = slope + 1j * self.sides * share
+            second = second if metric is None else second - (share * (1 - share) * metric.diagonal()).sum(1)
+        of_terms = value, slope @ self.moves.to(slope.dtype), second
+        value, slope, second = map(torch.add, of_terms, quadratic.of_rotors(self, x, matrix))
+        slope = slope + 1j * self.winding if self._complex else slope
+        return SecondOrder(self._phased(value, x, alpha), slope[..., None] * Sphere(1).tangent_basis(x)[0], second)
+
+    @torch.no_grad()
+    def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64, engine: Engine = PLAIN) -> Tensor:
+        x, alpha, y = self._inputs(x)
+        real = dtype.to_real()
+        of_terms = [engine.jacobian(self, y), *quadratic.features_of_terms(self, y[:, :-1])]
+        columns = [
+            self._both(torch.cat([part.to(real) for part in of_terms], dim=1)),
+            quadratic.rotor_features(self, x),
+        ]
+        if self._complex:
+            rates = (
+                (1j * self.sides * alpha).exp() * self.sides.abs() * (1 - radii(self) ** 2) / self._factors(alpha)[0]
+            )
+            columns.append(rates.new_zeros(len(x), len(self.resonance)).index_add_(1, self.site_classes[:-1], rates))
+        return trainable_columns(self, torch.cat([part.to(columns[0].dtype) for part in columns], dim=1))
+
+    @torch.no_grad()
+    def start_from(self, other: nn.Module) -> Self:
+        """Take over the weights of a network for another Hamiltonian. Those of single cosines need the same moves."""
+        if not isinstance(other, TermNet) or (other.channels, other.layers) != (self.channels, self.layers):
+            raise InputError(f"This network can start only from a TermNet with {self._shape()}, not {other!r}.")
+        for name in ("entry", "mix", "gate"):
+            getattr(self, name).copy_(getattr(other, name))
+        same = torch.equal(self.moves.cpu(), other.moves.cpu())
+        theirs = other.site_classes.cpu() if same else torch.zeros(len(self.site_classes), dtype=torch.int64)
+        sources = _some_of_each(self.site_classes, theirs)
+        self.gate_bias.copy_(other.gate_bias[:, sources])
+        if same:
+            self.readout.copy_(other.readout[sources])
+            self.mode_weight.copy_(other.mode_weight)
+            self.term_weight[0] = other.term_weight[0, sources]
+            if torch.equal(self.pairs.cpu(), other.pairs.cpu()):
+                self.pair_weight.copy_(other.pair_weight[:, _some_of_each(self.pair_classes, other.pair_classes)])
+            if torch.equal(self.sides.cpu(), other.sides.cpu()) and self._complex and other._complex:
+                self.term_weight.copy_(other.term_weight[:, sources])
+                self.resonance.copy_(other.resonance[sources])
+        return self
+
+    def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
+        """Become the network of this Hamiltonian, with the weights that carry over. ψ changes with it."""
+        if hamiltonian.num_sites == self.num_sites and not self.is_built_for(hamiltonian):
+            fresh = TermNet(hamiltonian, self.channels, self.layers, seed=0).start_from(self).to(self.entry)
+            for ours, theirs in zip(self.parameters(), fresh.parameters(), strict=True):
+                ours.data, ours.grad = theirs.data, None
+            self._buffers, self._complex, self._problem = fresh._buffers, fresh._complex, fresh._problem
+
+    def is_built_for(self, hamiltonian: RotorHamiltonian) -> bool:
+        return self._problem == hamiltonian.fingerprint()
+
+    def extra_repr(self) -> str:
+        return f"{self.num_sites} sites, {len(self.moves)} cosines, {self._shape()}"
+
+    def _inputs(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """x in the parameters' precision, α, and the layers' inputs. In a complex state those at -α follow."""
+        require_fit(self, x)
+        x = x.to(self.entry.dtype)
+        alpha = angles(x) @ self.moves.T + self.shifts
+        y = torch.stack([alpha.cos(), alpha.sin()], dim=-1)
+        y = torch.cat([y, torch.stack([y[..., 0], -y[..., 1]], dim=-1)]) if self._complex else y
+        return x, alpha, nn.functional.pad(y, (0, 0, 0, 1), value=1)
+
+    def _both(self, values: Tensor, *, odd: bool = False) -> Tensor:
+        """From values of F at the layers' inputs to those of log ψ. A slope at -α is `odd`."""
+        if not self._complex:
+            return values
+        here, mirrored = values.tensor_split(2)
+        return joined(here, -mirrored if odd else mirrored)
+
+    def _phased(self, value: Tensor, x: Tensor, alpha: Tensor) -> Tensor:
+        """With the factors and the winding. torch's complex logarithm is 20 times slower than this."""
+        if not self._complex:
+            return value
+        factors = self._factors(alpha)[0]
+        real, imaginary = factors.real.contiguous(), factors.imag.contiguous()
+        size, phase = 0.5 * (real**2 + imaginary**2).log().sum(1), (imaginary / real).atan().sum(1)
+        return value + torch.complex(size, phase + angles(x) @ self.winding)
+
+    def _factors(self, alpha: Tensor) -> tuple[Tensor, Tensor]:
+        """1 + r exp(±iα), and the share of its second term."""
+        r, turned = radii(self), self.sides * alpha
+        wave = torch.complex(r * turned.cos(), r * turned.sin())
+        return 1 + wave, wave / (1 + wave)
+
+
+def require_fit(net: TermNet, x: Tensor) -> None:
+    if x.shape[1:] != (net.num_sites, 2):
+        raise InputError(f"This network takes (batch, {net.num_sites}, 2). It was given {tuple(x.shape)}.")
+
+
+def radii(net: TermNet) -> Tensor:
+    """r, which stays below 1, so that no factor's logarithm meets its branch cut."""
+    return net.sides.abs() * (net.resonances + net.resonance[net.site_classes[:-1]]).tanh()
+
+
+def _some_of_each(classes: Tensor, values: Tensor) -> Tensor:
+    """For each class, the largest of its members' values."""
+    found = torch.zeros(len(classes.unique()), dtype=torch.int64)
+    return found.scatter_reduce_(0, classes.cpu(), values.cpu(), "amax")
