@@ -21,7 +21,7 @@ _TANGENT_NUMBERS = 2**22  # in one tensor of the Laplacian's pass, unless a sing
 
 class Layer(NamedTuple):
     shells: Tensor
-    """A: (shells, sites, sites), or (d + 1, shells, sites, sites) if each component has its own."""
+    """A: (shells, sites, sites), or (d + 1, d + 1, shells, sites, sites) if they also mix the components."""
     mix: Tensor
     """W: (shells × channels in, channels)."""
     gate: Tensor | None
@@ -82,7 +82,9 @@ class Pass:
                 adjoint = _Adjoint(by_v, by_z, by_s, q * phi * by_v + by_s * u)
             self.adjoints.insert(0, adjoint)
             parts = (adjoint.u @ layer.mix.T).unflatten(-1, (layer.shells.shape[-3], -1))
-            by_v = torch.einsum("a" * (layer.shells.ndim - 3) + "rij,ibark->jbak", layer.shells, parts)
+            by_v = torch.einsum(
+                "rij,ibark->jbak" if layer.shells.ndim == 3 else "aerij,ibark->jbek", layer.shells, parts
+            )
         return by_v[..., 0].transpose(0, 1)
 
     def jacobian(self) -> list[tuple[Tensor, Tensor, Tensor]]:
@@ -136,8 +138,8 @@ class Pass:
 
 def _gather(shells: Tensor, v: Tensor) -> Tensor:
     """Σ_j A^r_ij v_j, with the shells r side by side in the last axis."""
-    if shells.ndim == 4:
-        return torch.einsum("arij,j...ak->i...ark", shells, v).flatten(-2)
+    if shells.ndim == 5:
+        return torch.einsum("aerij,j...ek->i...ark", shells, v).flatten(-2)
     return torch.tensordot(shells, v, dims=1).movedim(0, -2).flatten(-2)
 
 

@@ -9,26 +9,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from torchrotor.ansatz.network import stencil
 from torchrotor.ansatz.network.sharing import Indices, sharing_on
+from torchrotor.ansatz.terms import messages
+from torchrotor.ansatz.terms.messages import Reals
 from torchrotor.problem.charges import cheapest_charges
 from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.problem.terms import Cosines
 from torchrotor.support.errors import InputError
 
-Reals = NDArray[np.float64]
-
-MAX_TERMS = 4096  # its matrices are dense
+MAX_TERMS = 2048  # its matrices are dense
 _WEAKEST = 0.05  # overlap of two cosines, G_tu / √(G_tt G_uu), that still carries a message
+_FEW_TERMS = 12  # which cost little as sites of the layers, and tell twin rotors apart
 
 
 class TermLayout(NamedTuple):
-    """The layers have a site for each cosine, and a last one that holds the constant vector (1, 1)."""
-
     moves: Reals
     """m: (terms, rotors)."""
     shifts: Reals
@@ -36,8 +33,9 @@ class TermLayout(NamedTuple):
     winding: Reals
     """n₀."""
     shells: Reals
-    """For the cosines and for the sines: (2, shells, terms + 1, terms + 1)."""
+    """Those of `messages.py`."""
     site_classes: Indices
+    term_classes: Indices
     strengths: Reals
     """A first guess at the weight of each cos α in log ψ."""
     sides: Reals
@@ -59,51 +57,61 @@ class TermLayout(NamedTuple):
         """With the cosines of them all, and only the symmetries that they share. The first sets the angles."""
         moves, amplitudes = _cosines(hamiltonians)
         first = amplitudes[(amplitudes != 0).argmax(0), np.arange(len(moves))]
-        weights, charging = abs(amplitudes).max(0), [each.charging() for each in hamiltonians]
-        winding, mixture = cheapest_charges(*charging[0]), np.sqrt(np.arange(2, 2 + len(hamiltonians)))
-        metric = moves @ sum(share * matrix for share, (matrix, _) in zip(mixture, charging, strict=True)) @ moves.T
-        metric /= mixture.sum()
-        costs = metric.diagonal()
-        drives = np.array([moves @ matrix @ (offset - winding) / costs for matrix, offset in charging])
-        turned = amplitudes * first.conj() / (abs(first) * weights)  # its imaginary part is an odd potential
+        weights, (matrices, offsets) = (
+            abs(amplitudes).max(0),
+            zip(*(each.charging() for each in hamiltonians), strict=True),
+        )
+        mixture = np.sqrt(np.arange(2, 2 + len(hamiltonians)))  # in which no two differences cancel
+        mixture /= mixture.sum()
+        kinetic, winding = np.tensordot(mixture, matrices, 1), cheapest_charges(matrices[0], offsets[0])
+        metric = moves @ kinetic @ moves.T
+        costs, shifts = metric.diagonal(), np.angle(-first)
+        drives = np.array([moves @ (h @ (q - winding)) / costs for h, q in zip(matrices, offsets, strict=True)])
+        turned = mixture @ (amplitudes * first.conj() / (abs(first) * weights))  # its imaginary part is odd in α
         strengths = weights / np.sqrt(costs**2 / 4 + costs * weights)
         overlaps = metric / np.sqrt(np.outer(costs, costs)) - np.eye(len(moves))
         overlaps[abs(overlaps) < _WEAKEST] = 0
-        near = overlaps * strengths
-        near *= 1.5 / np.hypot(0.25, abs(near).sum(1, keepdims=True))
-        odd = (mixture @ drives + mixture[::-1] @ turned.imag).round(12)
+        near = messages.between_terms(overlaps, strengths)
+        odd = (mixture @ drives + turned.imag / np.pi).round(12)
         odd = (odd + near @ odd / np.e).round(12)  # a neighbour's drive breaks the symmetry too
 
-        edges = np.argwhere(np.triu(overlaps))
-        marks = weights, costs, abs(odd), mixture @ turned.real
-        sharing = sharing_on(
-            Graph(len(moves) + 1, edges), abs(overlaps[*edges.T]), *(np.append(m, 0) for m in marks), reach=2
-        )
-        shells = np.zeros((2, 3, len(moves) + 1, len(moves) + 1))
-        shells[:, 0], shells[:, 1, :-1, :-1] = np.eye(len(moves) + 1), (abs(near), near)
-        shells[0, 2, :-1, -1], shells[1, 2, :-1, -1] = 1, odd / (abs(odd).max(initial=0) or 1)
-        paths = np.where(overlaps != 0, overlaps, overlaps @ overlaps)[*sharing.ends.T].round(12)
+        edges, count = np.argwhere(np.triu(overlaps)), len(moves)
+        marks = [
+            np.append(mark, 0) for mark in (weights, costs, abs(odd), turned.real)
+        ]  # a graph has at least one site
+        sharing = sharing_on(Graph(count + 1, edges), abs(overlaps[*edges.T]), *marks, reach=2)
+        labels = sharing.sites.labels[:-1]
+        rotors = sharing_on(
+            Graph(len(kinetic)), np.empty(0), kinetic.diagonal(), np.cos(labels) @ abs(moves)
+        ).sites.labels
+        simple = (abs(moves).max(1, initial=0) == 1) & (abs(moves).sum(1) <= 2)
+        rotors_suffice = simple.all() and not odd.any() and np.count_nonzero(kinetic) == len(kinetic)
+        own = 0 if rotors_suffice and count > _FEW_TERMS else count
+        couplings, fields = messages.between_rotors(moves[simple], shifts[simple], strengths[simple], odd[simple])
         roots = np.sqrt(weights / weights.max(initial=1e-300))
-        spectra = [_heat_kernels(roots[:, None] * part * roots) for part in (_unsigned(metric), metric)]
+        spectra = [
+            _heat_kernels(roots[:, None] * part * roots) for part in (np.diag(abs(metric).sum(1)) - abs(metric), metric)
+        ]
         return cls(
             moves,
-            np.angle(-first),
+            shifts,
             winding.astype(float),
-            shells,
-            sharing.sites.labels,
+            messages.shells(near[:own, :own], odd[:own], couplings, fields),
+            np.unique([*labels[:own], *(count + rotors), count + len(rotors)], return_inverse=True)[1],
+            labels,
             strengths,
             np.sign(odd),
             np.sign(odd * drives[0]) * _resonances(weights / costs, abs(drives[0])),
             sharing.ends,
             sharing.pairs.labels,
-            np.sign(paths),
+            np.sign(np.where(overlaps != 0, overlaps, overlaps @ overlaps)[*sharing.ends.T].round(12)),
             np.array([roots[:, None] * vectors for vectors, _ in spectra]),
             np.array([decays for _, decays in spectra]),
-            *_heat_kernels(_between_rotors(moves, -first / abs(first) * strengths)),
+            *_heat_kernels(messages.laplacian(couplings)),
         )
 
 
-def _cosines(hamiltonians: Sequence[RotorHamiltonian]) -> tuple[Reals, NDArray[np.complex128]]:
+def _cosines(hamiltonians: Sequence[RotorHamiltonian]) -> tuple[Reals, Any]:
     """The distinct moves, and their amplitudes in each Hamiltonian."""
     each = [hamiltonian.cosines().merged() for hamiltonian in hamiltonians]
     moves, which, values = Cosines.total(each).distinct()
@@ -118,24 +126,6 @@ def _resonances(weights: Reals, drives: Reals) -> Reals:
     """The lesser of the values for a lone weak cosine and for a lone stiff one. Both are in units of G_tt."""
     drives = drives.clip(max=0.499)
     return np.arctanh(np.minimum(4 * weights * drives / (1 - 4 * drives**2), drives / (1 - drives)).clip(max=0.9))
-
-
-def _unsigned(metric: Reals) -> Reals:
-    """The Laplacian of the graph of the cosines."""
-    return np.diag(abs(metric).sum(1)) - abs(metric)
-
-
-def _between_rotors(moves: Reals, weights: NDArray[np.complex128]) -> Reals:
-    """The Laplacian Λ with xᵀΛx / 2 = Σ |w| - Re(w exp(im·θ)), over the cosines with two multiples of ±1."""
-    n, listed = moves.shape[1], csr_array(moves)
-    matrix = np.zeros((2, n, 2, n))
-    for term in np.flatnonzero((np.diff(listed.indptr) == 2) & (abs(moves).sum(1) == 2)):
-        i, j = listed.indices[listed.indptr[term] : listed.indptr[term + 1]]
-        block = (weights[term] * np.outer([1, 1j * moves[term, i]], [1, 1j * moves[term, j]])).real
-        for one, other, part in ((i, j, block), (j, i, block.T)):
-            matrix[:, one, :, other] -= part
-            matrix[:, one, :, one] += abs(weights[term]) * np.eye(2)
-    return matrix.reshape(2 * n, 2 * n)
 
 
 def _heat_kernels(laplacian: Reals) -> tuple[Any, Any]:

@@ -21,10 +21,10 @@ from torchrotor.support.errors import InputError
 
 
 class Engine(NamedTuple):
-    """How the layers are evaluated, at their inputs y, (batch, terms + 1, 2). A back end may bring its own."""
+    """How the layers are evaluated, at their inputs y, (batch, sites, 2). A back end may bring its own."""
 
     derivatives: Callable[["TermNet", Tensor, Tensor | None], tuple[Tensor, Tensor, Tensor]]
-    """The value, the gradient, and the sum of the second derivatives along `turns`, (terms + 1, directions)."""
+    """The value, the gradient, and the sum of the second derivatives along `turns`, (sites, directions)."""
     jacobian: Callable[["TermNet", Tensor], Tensor]
 
 
@@ -40,15 +40,16 @@ PLAIN = Engine(_plain_derivatives, by_layer_weight)
 
 
 class TermNet(Layered):
-    """The deep ansatz for the general model. It sees the rotors through the angles α_t of the Hamiltonian's cosines.
+    """The deep ansatz for the general model, built from the Hamiltonian's cosines -w_t cos α_t.
 
-    A real function F(α) is the layers of `RotorNet`, on the graph in which two cosines are neighbours if the kinetic
-    energy couples them, plus the quadratic forms of `quadratic.py`. So ψ keeps exactly the shifts of the angles that
-    leave H unchanged, follows any change of gauge, and shares its weights between cosines that look alike.
+    The layers of `RotorNet` run on two graphs. On that of the rotors, a cosine of two angles turns or reflects each
+    message. On that of the α_t, two cosines are neighbours if the kinetic energy couples them. So ψ keeps exactly the
+    shifts of the angles that leave H unchanged, follows any change of gauge, and shares weights between what looks alike.
 
-    Without offset charges log ψ = F(α), and F is even. With them, F has an odd part, which becomes the phase:
+    Without offset charges, log ψ is the layers' value F plus the quadratic forms Q of `quadratic.py`. Offset charges
+    enter the layers as a source of either sign, and what is odd in it becomes the phase:
 
-        log ψ = ½(1 + i) F(α) + ½(1 - i) F(-α) + Σ_t log(1 + r_t exp(±iα_t)) + i n₀·θ.
+        log ψ = ½(1 + i) F₊ + ½(1 - i) F₋ + Q + Σ_t log(1 + r_t exp(±iα_t)) + i n₀·θ.
 
     The factors with r give ψ the zeros that it has at half an offset charge, and n₀ are the cheapest charges.
 
@@ -60,6 +61,7 @@ class TermNet(Layered):
     moves: Tensor
     shifts: Tensor
     winding: Tensor
+    term_classes: Tensor
     strengths: Tensor
     sides: Tensor
     resonances: Tensor
@@ -103,8 +105,8 @@ class TermNet(Layered):
         layout, self._complex = TermLayout.of(hamiltonians), is_complex
         for name, values in layout._asdict().items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
-        classes = int(layout.site_classes.max()) + 1
-        self._build_layers(channels, layers, classes, seed)
+        classes = int(layout.term_classes.max(initial=-1)) + 1
+        self._build_layers(channels, layers, int(layout.site_classes.max()) + 1, seed)
         self.term_weight = zeros(1 + bool(layout.sides.any()), classes)  # of cos α, and of sin α
         self.pair_weight = zeros(2, int(layout.pair_classes.max(initial=-1)) + 1)
         self.mode_weight = zeros(3, layout.decays.shape[-1])
@@ -115,8 +117,8 @@ class TermNet(Layered):
         return self._complex
 
     def forward(self, x: Tensor) -> Tensor:
-        x, alpha, y = self._inputs(x)
-        value = self._both(Pass(self._layers(), y).value + quadratic.of_terms(self, y[:, :-1], None)[0])
+        x, alpha, terms, y = self._inputs(x)
+        value = self._both(Pass(self._layers(), y).value) + quadratic.of_terms(self, terms, None)[0]
         return self._phased(value + quadratic.of_rotors(self, x, None)[0], x, alpha)
 
     @torch.no_grad()
@@ -128,40 +130,41 @@ class TermNet(Layered):
 
     @torch.no_grad()
     def second_order(self, x: Tensor, kinetic: Tensor | None, engine: Engine = PLAIN) -> SecondOrder:
-        x, alpha, y = self._inputs(x)
+        x, alpha, terms, y = self._inputs(x)
+        of_sites = torch.cat(
+            [
+                self.moves[: y.shape[1] - self.num_sites - 1],
+                torch.eye(self.num_sites + 1, self.num_sites, dtype=x.dtype, device=x.device),
+            ]
+        )
         matrix = turns = metric = None
         if kinetic is not None:
             matrix = (kinetic if kinetic.ndim == 2 else kinetic.diag()).to(x)
-            factor = torch.linalg.cholesky_ex(matrix).L if kinetic.ndim == 2 else matrix.sqrt()
-            turns = nn.functional.pad(self.moves @ factor, (0, 0, 0, 1))
-            metric = turns[:-1] @ turns[:-1].T
+            turns = of_sites @ (torch.linalg.cholesky_ex(matrix).L if kinetic.ndim == 2 else matrix.sqrt())
+            metric = self.moves @ matrix @ self.moves.T
         value, gradient, second = (part.to(x) for part in engine.derivatives(self, y, turns))
-        of_layers = value, by_angle(y, gradient)[:, :-1], second
-        value, slope, second = map(torch.add, of_layers, quadratic.of_terms(self, y[:, :-1], metric))
-        value, slope, second = self._both(value), self._both(slope, odd=True), self._both(second)
+        of_layers = map(self._both, (value, by_angle(y, gradient) @ of_sites, second))
+        value, slope, second = quadratic.of_terms(self, terms, metric)
         if self._complex:
             share = self._factors(alpha)[1]
             slope = slope + 1j * self.sides * share
             second = second if metric is None else second - (share * (1 - share) * metric.diagonal()).sum(1)
         of_terms = value, slope @ self.moves.to(slope.dtype), second
-        value, slope, second = map(torch.add, of_terms, quadratic.of_rotors(self, x, matrix))
+        parts = zip(of_layers, of_terms, quadratic.of_rotors(self, x, matrix), strict=True)
+        value, slope, second = (one + other + third for one, other, third in parts)
         slope = slope + 1j * self.winding if self._complex else slope
         return SecondOrder(self._phased(value, x, alpha), slope[..., None] * Sphere(1).tangent_basis(x)[0], second)
 
     @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64, engine: Engine = PLAIN) -> Tensor:
-        x, alpha, y = self._inputs(x)
-        real = dtype.to_real()
-        of_terms = [engine.jacobian(self, y), *quadratic.features_of_terms(self, y[:, :-1])]
-        columns = [
-            self._both(torch.cat([part.to(real) for part in of_terms], dim=1)),
-            quadratic.rotor_features(self, x),
-        ]
+        x, alpha, terms, y = self._inputs(x)
+        columns = [self._both(engine.jacobian(self, y).to(dtype.to_real()))]
+        columns += [*quadratic.features_of_terms(self, terms), quadratic.rotor_features(self, x)]
         if self._complex:
             rates = (
                 (1j * self.sides * alpha).exp() * self.sides.abs() * (1 - radii(self) ** 2) / self._factors(alpha)[0]
             )
-            columns.append(rates.new_zeros(len(x), len(self.resonance)).index_add_(1, self.site_classes[:-1], rates))
+            columns.append(rates.new_zeros(len(x), len(self.resonance)).index_add_(1, self.term_classes, rates))
         return trainable_columns(self, torch.cat([part.to(columns[0].dtype) for part in columns], dim=1))
 
     @torch.no_grad()
@@ -171,19 +174,20 @@ class TermNet(Layered):
             raise InputError(f"This network can start only from a TermNet with {self._shape()}, not {other!r}.")
         for name in ("entry", "mix", "gate"):
             getattr(self, name).copy_(getattr(other, name))
-        same = torch.equal(self.moves.cpu(), other.moves.cpu())
-        theirs = other.site_classes.cpu() if same else torch.zeros(len(self.site_classes), dtype=torch.int64)
-        sources = _some_of_each(self.site_classes, theirs)
-        self.gate_bias.copy_(other.gate_bias[:, sources])
-        if same:
-            self.readout.copy_(other.readout[sources])
-            self.mode_weight.copy_(other.mode_weight)
-            self.term_weight[0] = other.term_weight[0, sources]
-            if torch.equal(self.pairs.cpu(), other.pairs.cpu()):
-                self.pair_weight.copy_(other.pair_weight[:, _some_of_each(self.pair_classes, other.pair_classes)])
-            if torch.equal(self.sides.cpu(), other.sides.cpu()) and self._complex and other._complex:
-                self.term_weight.copy_(other.term_weight[:, sources])
-                self.resonance.copy_(other.resonance[sources])
+        if not (torch.equal(self.moves.cpu(), other.moves.cpu()) and self.shells.shape == other.shells.shape):
+            return self
+        sites, terms = (
+            _some_of_each(getattr(self, name), getattr(other, name)) for name in ("site_classes", "term_classes")
+        )
+        self.gate_bias.copy_(other.gate_bias[:, sites])
+        self.readout.copy_(other.readout[sites])
+        self.mode_weight.copy_(other.mode_weight)
+        self.term_weight[0] = other.term_weight[0, terms]
+        if torch.equal(self.pairs.cpu(), other.pairs.cpu()):
+            self.pair_weight.copy_(other.pair_weight[:, _some_of_each(self.pair_classes, other.pair_classes)])
+        if torch.equal(self.sides.cpu(), other.sides.cpu()) and self._complex and other._complex:
+            self.term_weight.copy_(other.term_weight[:, terms])
+            self.resonance.copy_(other.resonance[terms])
         return self
 
     def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
@@ -200,21 +204,22 @@ class TermNet(Layered):
     def extra_repr(self) -> str:
         return f"{self.num_sites} sites, {len(self.moves)} cosines, {self._shape()}"
 
-    def _inputs(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """x in the parameters' precision, α, and the layers' inputs. In a complex state those at -α follow."""
+    def _inputs(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """x in the parameters' precision, α, (cos α, sin α), and the layers' inputs, with those of F₋ below F₊'s."""
         require_fit(self, x)
         x = x.to(self.entry.dtype)
         alpha = angles(x) @ self.moves.T + self.shifts
-        y = torch.stack([alpha.cos(), alpha.sin()], dim=-1)
-        y = torch.cat([y, torch.stack([y[..., 0], -y[..., 1]], dim=-1)]) if self._complex else y
-        return x, alpha, nn.functional.pad(y, (0, 0, 0, 1), value=1)
+        terms = torch.stack([alpha.cos(), alpha.sin()], dim=-1)
+        varying, one = (
+            torch.cat([terms[:, : len(self.site_classes) - self.num_sites - 1], x], dim=1),
+            x.new_ones(len(x), 1, 1),
+        )
+        constants = [torch.cat([one, sign * one], dim=2) for sign in (1, -1)[: 1 + self._complex]]
+        return x, alpha, terms, torch.cat([torch.cat([varying, constant], dim=1) for constant in constants])
 
-    def _both(self, values: Tensor, *, odd: bool = False) -> Tensor:
-        """From values of F at the layers' inputs to those of log ψ. A slope at -α is `odd`."""
-        if not self._complex:
-            return values
-        here, mirrored = values.tensor_split(2)
-        return joined(here, -mirrored if odd else mirrored)
+    def _both(self, values: Tensor) -> Tensor:
+        """From the layers' values to those of log ψ."""
+        return joined(*values.tensor_split(2)) if self._complex else values
 
     def _phased(self, value: Tensor, x: Tensor, alpha: Tensor) -> Tensor:
         """With the factors and the winding. torch's complex logarithm is 20 times slower than this."""
@@ -239,7 +244,7 @@ def require_fit(net: TermNet, x: Tensor) -> None:
 
 def radii(net: TermNet) -> Tensor:
     """r, which stays below 1, so that no factor's logarithm meets its branch cut."""
-    return net.sides.abs() * (net.resonances + net.resonance[net.site_classes[:-1]]).tanh()
+    return net.sides.abs() * (net.resonances + net.resonance[net.term_classes]).tanh()
 
 
 def _some_of_each(classes: Tensor, values: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 Each is a learned sum of heat kernels, which carries the long range. Near cosines also have a weight for each class of
 pairs. `of_terms` and `of_rotors` give the value, the slopes by the angles, and Σ metric_tu ∂_t ∂_u.
+In a complex state, the part that is linear in sin α belongs to the phase.
 """
 
 from typing import Any
@@ -14,7 +15,7 @@ def term_couplings(net: Any) -> tuple[Tensor, Tensor]:
     """The matrices (2, terms, terms) and the fields (2, terms), for cos α and for sin α."""
     far = (net.modes * (net.decays @ net.mode_weight[:2, :, None]).mT) @ net.modes.mT
     weights, (first, second) = net.pair_weight[:, net.pair_classes], net.pairs.T
-    near, own = torch.zeros_like(far), net.term_weight[:, net.site_classes[:-1]]
+    near, own = torch.zeros_like(far), net.term_weight[:, net.term_classes]
     near[:, first, second] = torch.stack([weights[0], weights[1] * net.pair_signs])
     fields = own[0] + net.strengths, own[-1] * net.sides  # without a second row, every side is 0
     return far + near + near.mT, torch.stack(fields)
@@ -27,8 +28,10 @@ def rotor_couplings(net: Any) -> Tensor:
 def of_terms(net: Any, y: Tensor, metric: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     (cos, sin), (matrices, fields) = y.permute(2, 0, 1).contiguous(), term_couplings(net)
     even = _form(cos, -sin, matrices[0], fields[0], metric)
-    odd = _form(sin, cos, matrices[1], fields[1], metric)
-    return even[0] + odd[0], even[1] + odd[1], even[2] + odd[2]
+    odd = _form(sin, cos, matrices[1], 0, metric)
+    field = fields[1] * (1j if net.is_complex else 1)
+    bend = 0 if metric is None else (sin * (field * metric.diagonal())).sum(1)
+    return even[0] + odd[0] + (sin * field).sum(1), even[1] + odd[1] + cos * field, even[2] + odd[2] - bend
 
 
 def of_rotors(net: Any, x: Tensor, metric: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,7 +44,7 @@ def of_rotors(net: Any, x: Tensor, metric: Tensor | None) -> tuple[Tensor, Tenso
 def features_of_terms(net: Any, y: Tensor) -> list[Tensor]:
     """The derivatives of `of_terms` by `term_weight`, `pair_weight` and the first two rows of `mode_weight`."""
     cos, sin = both = y.permute(2, 1, 0).contiguous()
-    (first, second), classes = net.pairs.T, net.site_classes[:-1]
+    (first, second), classes = net.pairs.T, net.term_classes
 
     def summed(values: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
         return y.new_zeros(weights.shape[1], len(y)).index_add_(0, labels, values).T
@@ -49,6 +52,7 @@ def features_of_terms(net: Any, y: Tensor) -> list[Tensor]:
     own = [
         summed(values, classes, net.term_weight) for values in (cos, sin * net.sides[:, None])[: len(net.term_weight)]
     ]
+    own[1:] = [part * (1j if net.is_complex else 1) for part in own[1:]]
     products = cos[first] * cos[second], sin[first] * sin[second] * net.pair_signs[:, None]
     far = 0.5 * (both.mT @ net.modes).square() @ net.decays
     return [*own, *(summed(values, net.pair_classes, net.pair_weight) for values in products), *far]

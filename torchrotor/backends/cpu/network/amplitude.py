@@ -30,7 +30,7 @@ class Terms(NamedTuple):
     of_rotors: Array
     """Three matrices, flat, with their rows padded to whole tiles."""
     mirrored: bool
-    """Whether ψ is complex, so that log |ψ| is the even part of F."""
+    """Whether ψ is complex, so that log |ψ| is the mean of F over both signs."""
 
 
 @torch.no_grad()
@@ -65,15 +65,21 @@ def value_and_slope(
     _turn(room, terms, outer.x, cos, sin)
     total = _form(room, by_cos, cos, count, terms.of_cosines) + _form(room, by_sin, sin, count, terms.of_sines)
     total += _form(room, outer.by_x, outer.x, 2 * n, terms.of_rotors)
-    share = 0.5 if terms.mirrored else 1.0
+    share, first, last = 0.5 if terms.mirrored else 1.0, plan.sites - n - 1, plan.sites - 1
+    for a in range(2):
+        for t in range(first):
+            put(room, rows.x + a * plan.sites + t, get(room, (sin if a else cos) + t))
+        for i in range(n):
+            put(room, rows.x + a * plan.sites + first + i, get(room, outer.x + a * n + i))
     for sign in range(1, -2 if terms.mirrored else 0, -2):
-        for t in range(count + 1):
-            put(room, rows.x + t, get(room, cos + t) if t < count else zero(room) + 1)
-            put(room, rows.x + plan.sites + t, sign * get(room, sin + t) if t < count else zero(room) + 1)
+        put(room, rows.x + last, zero(room) + 1)
+        put(room, rows.x + plan.sites + last, zero(room) + sign)
         total += share * layers.value_and_slope(room, plan, weights, weights[:0], rows, axes, tiles, np.int64(0))
-        for t in range(count):
-            add(room, by_cos + t, share * get(room, rows.by_x + t))
-            add(room, by_sin + t, (sign * share) * get(room, rows.by_x + plan.sites + t))
+        for a in range(2):
+            for t in range(first):
+                add(room, (by_sin if a else by_cos) + t, share * get(room, rows.by_x + a * plan.sites + t))
+            for i in range(n):
+                add(room, outer.by_x + a * n + i, share * get(room, rows.by_x + a * plan.sites + first + i))
     for t in range(count):
         c, s = get(room, cos + t), get(room, sin + t)
         even, odd, r = at(terms.numbers, (t, 2)), at(terms.numbers, (t, 3)), at(terms.numbers, (t, 4))

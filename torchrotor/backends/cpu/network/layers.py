@@ -60,28 +60,32 @@ def lay_out(plan: Plan, components: int) -> Rows:
 
 
 @inline_part
-def _gather_rotors(room: Array, plan: Plan, out: int, source: int, i: int) -> None:
-    """Row out + r becomes Σ_j A^r_ij × row source + j. `i` is a line, as below."""
+def _gather_rotors(room: Array, plan: Plan, out: int, source: int, i: int, a: int) -> None:
+    """Row out + r becomes component a of Σ_j A^r_ij x_j, for the rotors in the rows `source`."""
+    line, source = (i + a * plan.axis_lines) * plan.shells, source + (0 if plan.axis_lines else a * plan.sites)
     for r in range(plan.shells):
         total = zero(room)
-        for entry in range(at(plan.offsets, (i * plan.shells + r,)), at(plan.offsets, (i * plan.shells + r + 1,))):
-            total += at(plan.strengths, (entry,)) * get(room, source + at(plan.sources, (entry,)))
+        for entry in range(at(plan.offsets, (line + r,)), at(plan.offsets, (line + r + 1,))):
+            total += at(plan.strengths, (entry,)) * get(room, source + at(plan.rotor_sources, (entry,)))
         put(room, out + r, total)
 
 
 @inline_part
-def _gather_field(room: Array, plan: Plan, out: int, source: int, line: int, axes: Any, tiles: Any) -> None:
-    """The same for one component of a field, and all shells but the first, which is the identity.
+def _gather_field(room: Array, plan: Plan, out: int, source: int, i: int, a: int, axes: Any, tiles: Any) -> None:
+    """The same for a field, and all shells but the first, which is the identity.
 
-    `line` is the site, or for the transposed shells the site plus the number of sites. Those of component a lie
-    a·plan.axis_lines further on.
+    For the transposed shells, i is the site plus the number of sites.
     """
-    size = len(tiles) * TILE
+    size, line = len(tiles) * TILE, (i + a * plan.axis_lines) * plan.shells
+    source, stride = (source, size) if plan.axis_lines else (source + a * size, len(axes) * size)
     for r in range(1, plan.shells):
-        begin, end = at(plan.offsets, (line * plan.shells + r,)), at(plan.offsets, (line * plan.shells + r + 1,))
+        begin, end = at(plan.offsets, (line + r,)), at(plan.offsets, (line + r + 1,))
         for c in range(0, size, TILE):
-            tile = gather(room, source + c, len(axes) * size, plan.sources, plan.strengths, begin, end)
-            put(room, out + (r - 1) * size + c, tile)
+            put(
+                room,
+                out + (r - 1) * size + c,
+                gather(room, source + c, stride, plan.sources, plan.strengths, begin, end),
+            )
 
 
 @inline_part
@@ -94,9 +98,9 @@ def _linear(
     for a in range(len(axes)):
         source = rows.v + (layer - 1) * rows.field + a * size
         if layer:
-            _gather_field(room, plan, gathered, source, i + a * plan.axis_lines, axes, tiles)
+            _gather_field(room, plan, gathered, source - a * size, i, a, axes, tiles)
         else:
-            _gather_rotors(room, plan, gathered, x + a * plan.sites, i + a * plan.axis_lines)
+            _gather_rotors(room, plan, gathered, x, i, a)
         for c in range(0, size, TILE):
             if layer:
                 tile = mix(zero_tile(room), room, source + i * len(axes) * size, size, weights, first + c, size, 1)
@@ -212,7 +216,7 @@ def _adjoint_of_input(
     """The transpose of `_linear`, as a gather too: sums in registers are twice as fast as scattered ones."""
     size, first = len(tiles) * TILE, layer * plan.layer_size
     for a in range(len(axes)):
-        _gather_field(room, plan, rows.spare, rows.by_u + a * size, plan.sites + j + a * plan.axis_lines, axes, tiles)
+        _gather_field(room, plan, rows.spare, rows.by_u, plan.sites + j, a, axes, tiles)
         here = (j * len(axes) + a) * size
         for c in range(0, size, TILE):
             tile = mix(zero_tile(room), room, rows.by_u + here, size, weights, first + c * size, 1, size)
@@ -235,7 +239,7 @@ def _adjoint_of_rotors(room: Array, plan: Plan, weights: Array, rows: Rows, axes
                     part += at(weights, (r * size + c,)) * get(room, rows.by_u + (i * len(axes) + a) * size + c)
                 line = (i + a * plan.axis_lines) * plan.shells + r
                 for entry in range(at(plan.offsets, (line,)), at(plan.offsets, (line + 1,))):
-                    target = rows.by_x + a * plan.sites + at(plan.sources, (entry,))
+                    target = rows.by_x + (0 if plan.axis_lines else a * plan.sites) + at(plan.rotor_sources, (entry,))
                     add(room, target, at(plan.strengths, (entry,)) * part)
 
 
@@ -256,11 +260,11 @@ def _add_weight_slopes(
     for a in range(len(axes)):
         if layer:
             source = rows.v + (layer - 1) * rows.field + a * size
-            _gather_field(room, plan, gathered + size, source, i + a * plan.axis_lines, axes, tiles)
+            _gather_field(room, plan, gathered + size, source - a * size, i, a, axes, tiles)
             for c in range(0, size, TILE):
                 put(room, gathered + c, get_tile(room, source + site + c))
         else:
-            _gather_rotors(room, plan, gathered, rows.x + a * plan.sites, i + a * plan.axis_lines)
+            _gather_rotors(room, plan, gathered, rows.x, i, a)
         for c in range(0, size, TILE):
             by_u = get_tile(room, rows.by_u + site + a * size + c)
             for k in range(plan.shells * (size if layer else 1)):

@@ -1,6 +1,6 @@
 """The network as flat arrays, which is how its kernels read it."""
 
-from collections.abc import Sequence
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,10 +30,12 @@ class Plan(NamedTuple):
     gate_start: int
     bias_start: int
     axis_lines: int
-    """0 if all components share their shells, and else the lines from one component's to the next's."""
+    """0 if the shells leave the components apart, and else the sites by which the second component's rows lie on."""
     offsets: Indices
     """With `sources` and `strengths`, one CSR matrix. Its row i·shells + r is A^r_i, and the transposes follow."""
     sources: Indices
+    rotor_sources: Indices
+    """Both are sites j. With `axis_lines` they name a component b too: 2j + b in a field, b·sites + j in the rotors."""
     strengths: NDArray[np.float32]
     cone_offsets: Indices
     """With `cones`, a CSR pattern whose row l·sites + j lists the sites at which layer l depends on rotor j."""
@@ -66,8 +68,7 @@ class Network(NamedTuple):
 def flatten(net: RotorNet) -> Network:
     """With the present weights."""
     if (plan := _PLANS.get(net.shells)) is None:
-        shells = net.shells.double().numpy()
-        plan = _PLANS[net.shells] = make_plan([shells], net, net.sharing.ends, net.sharing.pairs.labels)
+        plan = _PLANS[net.shells] = make_plan(net, net.sharing.ends, net.sharing.pairs.labels)
     weights = np.zeros(net.layers * plan.layer_size + len(net.pair_weight), dtype=np.float32)
     weights[plan.slots] = torch.cat([value.flatten() for value in net.parameters()][:-1]).numpy()
     couplings = np.zeros((net.num_sites, padded(net.num_sites)), dtype=np.float32)
@@ -79,14 +80,16 @@ def padded(count: int) -> int:
     return -(-count // TILE) * TILE
 
 
-def make_plan(by_axis: Sequence[Any], net: Layered, ends: Any, labels: Any, turned: Any = None) -> Plan:
-    """For one set of shells, or one for each component, and pairs with these ends and classes.
+def make_plan(net: Layered, ends: Any, labels: Any, turned: Any = None) -> Plan:
+    """For a network whose pairs have these ends and classes.
 
     The parameters are taken in the order: W of each layer, G of each, g or o of each, the pairs' weights. `turned`,
     (directions, sites), tells which sites each direction of the Laplacian moves, if that is not its own alone.
     """
-    by_axis = [[csr_array(shell) for shell in own] for own in by_axis]
-    shells, layers, channels = by_axis[0], net.layers, net.channels
+    blocks = net.shells.double().numpy().reshape(-1, *net.shells.shape[-3:])
+    axes = math.isqrt(len(blocks))
+    blocks, layers, channels = blocks.reshape(axes, axes, *blocks.shape[1:]), net.layers, net.channels
+    shells = [csr_array(shell) for shell in abs(blocks).sum((0, 1))]
     sites, width, classes = shells[0].shape[0], padded(channels), len(net.readout)
     gate_start = max(len(shells) * width, padded(len(shells))) * width
     bias_start = gate_start + width * width
@@ -101,15 +104,13 @@ def make_plan(by_axis: Sequence[Any], net: Layered, ends: Any, labels: Any, turn
     slots += [block(layer, bias_start, range(classes)) for layer in range(layers)]
     slots.append(layers * size + np.unique(labels))
 
-    step = sum(abs(shell.T) for own in by_axis for shell in own) > 0
+    step = sum(shell.T for shell in shells) > 0
     cones = [eye_array(sites, dtype=bool, format="csr") if turned is None else csr_array(turned)]
     for _ in range(layers):
         cones.append(cones[-1] @ step)
-    by_site = np.arange(len(shells) * sites).reshape(len(shells), sites).T.ravel()
-    both = [
-        vstack(matrices, format="csr")[by_site] for own in by_axis for matrices in (own, [shell.T for shell in own])
-    ]
-    stencil, reach = vstack(both, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
+    both = (part.transpose(0, 3, 2, 4, 1) for part in (blocks, blocks.transpose(1, 0, 2, 4, 3)))  # [a, i, r, j, b]
+    lines = [csr_array(own.reshape(-1, axes * sites)) for pair in zip(*both, strict=True) for own in pair]
+    stencil, reach = vstack(lines, format="csr"), vstack(cones[1:], format="csr").sorted_indices()
     stale = vstack([cone[np.maximum(np.arange(cone.shape[0]) - 1, 0)] > cone for cone in cones[1:]], format="csr")
     pairs = np.column_stack([ends, layers * size + labels])
     return Plan(
@@ -120,9 +121,10 @@ def make_plan(by_axis: Sequence[Any], net: Layered, ends: Any, labels: Any, turn
         layer_size=size,
         gate_start=gate_start,
         bias_start=bias_start,
-        axis_lines=2 * sites * (len(by_axis) > 1),
+        axis_lines=2 * sites * (axes > 1),
         offsets=_indices(stencil.indptr),
         sources=_indices(stencil.indices),
+        rotor_sources=_indices(stencil.indices // axes + stencil.indices % axes * sites),
         strengths=stencil.data.astype(np.float32),
         cone_offsets=_indices(reach.indptr),
         cones=_indices(reach.indices),

@@ -41,7 +41,7 @@ def _flatten(net: TermNet, turns: Tensor | None) -> Network:
     turned, (known, plan) = None if turns is None else turns.T.numpy() != 0, _PLANS.get(net.shells, (None, None))
     if plan is None or (turned is not None and not np.array_equal(turned, known)):
         none = np.empty((0, 2), dtype=np.int64)
-        plan = make_plan(net.shells.double().numpy(), net, none, none[:, 0], turned)
+        plan = make_plan(net, none, none[:, 0], turned)
         _PLANS[net.shells] = turned, plan
     weights = np.zeros(net.layers * plan.layer_size, dtype=np.float32)
     own = net.entry, net.mix, net.gate, net.gate_bias, net.readout
