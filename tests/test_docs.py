@@ -14,6 +14,7 @@ from tests.support import ROOT
 from torchrotor.app import schema
 from torchrotor.app.cli import main
 from torchrotor.app.config import load_config
+from torchrotor.app.fields import Section
 from torchrotor.app.inputs import reading
 from torchrotor.support import defaults
 
@@ -121,7 +122,7 @@ def test_the_reference_has_the_keys_and_defaults_of_the_schema(section):
 
 def test_the_reference_names_the_keys_within_keys():
     page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
-    keys = {key for section in schema.Section.__subclasses__() for key in section.model_fields}
+    keys = {key for section in Section.__subclasses__() for key in section.model_fields}
     assert {key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)} == set()
 
 

@@ -17,7 +17,7 @@ import torchrotor
 from tests.support import ROOT, chain
 from torchrotor.ansatz.base import Derivatives, LocalValues
 from torchrotor.ansatz.boltzmann import BoltzmannForm
-from torchrotor.app import arguments, schema
+from torchrotor.app import arguments, problem_keys, schema
 from torchrotor.app.cli import main
 from torchrotor.drivers.state import TrainingSummary
 from torchrotor.sampling import Samples
@@ -84,7 +84,7 @@ def fields():
 def config_keys():
     for section in schema.Config.model_fields:
         yield from (f"config {section}.{key}" for key in schema.keys_of(section))
-    for inner in (schema.Lattice, schema.Random, schema.Edge, schema.Span, schema.Knot):
+    for inner in (problem_keys.Lattice, problem_keys.Random, problem_keys.Edge, schema.Span, schema.Knot):
         yield from (f"config {inner.__name__} {key}" for key in inner.model_fields)
 
 

@@ -27,6 +27,7 @@ _HOMES = {
     "torchrotor.backends.laplacian": ("forward_laplacian",),
     "torchrotor.derivatives.traced": ("SecondOrder",),
     "torchrotor.backends.standalone": ("MetropolisSampler", "SR"),
+    "torchrotor.app.inputs.circuit_file": ("read_circuit",),
     "torchrotor.app.plots.results": ("plot",),
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
         TermNet,
         jastrow_chain_energy,
     )
+    from torchrotor.app.inputs.circuit_file import read_circuit
     from torchrotor.app.plots.results import plot
     from torchrotor.app.states import load_state
     from torchrotor.backends.laplacian import forward_laplacian

@@ -7,5 +7,9 @@ from torchrotor.ansatz.terms.module import TermNet
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 
-def deep_ansatz(hamiltonian: RotorHamiltonian, *sizes: int, **options: Any) -> RotorNet | TermNet:
-    return (TermNet if hamiltonian.is_general else RotorNet)(hamiltonian, *sizes, **options)
+def deep_ansatz(
+    hamiltonian: RotorHamiltonian, *sizes: int, charge: int | None = None, **options: Any
+) -> RotorNet | TermNet:
+    if hamiltonian.is_general or charge:
+        return TermNet(hamiltonian, *sizes, charge=charge, **options)
+    return RotorNet(hamiltonian, *sizes, **options)

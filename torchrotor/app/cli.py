@@ -97,7 +97,10 @@ def _measure(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
 def _sweep(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     config, folder = _new_or_resumed(arguments, overrides, "square_transition")
     with _importing(arguments):
-        from torchrotor.app.commands.sweep import run_sweep
+        if config.sweep is not None and config.sweep.method == "solve":
+            from torchrotor.app.commands.spectrum import run_spectrum as run_sweep
+        else:
+            from torchrotor.app.commands.sweep import run_sweep
 
     run_sweep(config, folder, arguments.observable, progress=not arguments.quiet)
 

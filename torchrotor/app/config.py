@@ -1,6 +1,7 @@
 """From a file and command-line overrides to a checked Config, and back."""
 
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,22 @@ from pydantic import ValidationError
 
 from torchrotor.app.inputs import cnqs_run, reading
 from torchrotor.app.messages import explain
-from torchrotor.app.schema import Config, GraphFile, ansatz_kind
+from torchrotor.app.problem_keys import GraphFile
+from torchrotor.app.schema import Config, ansatz_kind
 from torchrotor.support.errors import InputError
 
 _HOW_TO_READ = GraphFile.model_fields.keys() - {"num_rotor"}
+_FILE_KEYS = "circuit", "kinetic_matrix"
 
 
 def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
     """Read a config. `overrides` maps dotted keys to values in YAML, and wins over the file."""
     tree = _read_mapping(path)
     values = {key: reading.parse(text, f"--{key}") for key, text in (overrides or {}).items()}
-    if "hamiltonian" not in tree and tree.keys() & {"num_rotor", "edges", "lattice"}:
+    if "hamiltonian" not in tree and tree.keys() & {"num_rotor", "edges", "lattice", "circuit"}:
         tree = {"hamiltonian": tree}  # a file of the Hamiltonian alone, as cnqs has
+    if "hamiltonian" not in tree and "branches" in tree:  # a circuit file itself
+        tree = {"hamiltonian": {"circuit": str(path)}}
     if isinstance(name := tree.get("hamiltonian"), str):
         tree["hamiltonian"] = _hamiltonian_file(reading.locate(name, path, "hamiltonian"))
     if isinstance(section := tree.get("hamiltonian"), dict):
@@ -29,6 +34,11 @@ def load_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
             tree["hamiltonian"] = _with_edges(section, Path("command line") if "edges" in given else path)
             for key in ("edges", *_HOW_TO_READ):
                 values.pop(f"hamiltonian.{key}", None)
+    for name, key in product(("hamiltonian", "evolve"), _FILE_KEYS):
+        if f"{name}.{key}" in values:
+            values[f"{name}.{key}"] = _contents(key, values[f"{name}.{key}"], Path("command line"))
+        elif isinstance(section := tree.get(name), dict) and key in section:
+            tree[name] = section | {key: _contents(key, section[key], path)}
     if tree.keys() & cnqs_run.SECTIONS:
         rest = {key: value for key, value in tree.items() if key not in cnqs_run.SECTIONS}
         num_sites = _count_sites(_validated(rest, values, str(path), "command line"))
@@ -51,7 +61,10 @@ def _hamiltonian_file(path: Path) -> dict[str, Any]:
 
     tree = _read_mapping(path)
     section = tree.get("hamiltonian", tree)
-    section = _with_edges(section, path) if isinstance(section, dict) else section
+    if isinstance(section, dict):
+        section = _with_edges(section, path) | {
+            key: _contents(key, section[key], path) for key in section.keys() & _FILE_KEYS
+        }
     checked = _validated({"hamiltonian": section}, {}, str(path), str(path))
     with blame(str(path)):
         build_hamiltonian(checked.hamiltonian)
@@ -74,6 +87,16 @@ def _with_edges(section: dict[str, Any], config: Path) -> dict[str, Any]:
 
     read = read_graph(reading.locate(name, config, "hamiltonian.edges"), checked)
     return {key: value for key, value in section.items() if key not in _HOW_TO_READ} | read
+
+
+def _contents(key: str, value: Any, config: Path) -> Any:
+    """The same for a circuit or a matrix."""
+    if not isinstance(value, str):
+        return value
+    from torchrotor.app.inputs import circuit_file, matrix_file
+
+    path = reading.locate(value, config, f"hamiltonian.{key}")
+    return circuit_file.read_rows(path) if key == "circuit" else matrix_file.read_matrix(path)
 
 
 def _count_sites(config: Config) -> int:

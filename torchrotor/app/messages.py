@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from torchrotor.app import schema
+from torchrotor.app.fields import Section
 
 # What people call these keys in formulas and in other tools.
 _SYNONYMS = {
@@ -74,7 +75,7 @@ def _section_at(location: tuple[int | str, ...], section: type[BaseModel]) -> ty
     """The model that validates the mapping at this location of an error."""
     for step in location:
         if str(step).startswith("<"):
-            tagged = (model for model in schema.Section.__subclasses__() if f"<{model.__name__.lower()}>" == step)
+            tagged = (model for model in Section.__subclasses__() if f"<{model.__name__.lower()}>" == step)
             section = next(tagged, section)
         elif isinstance(step, str):
             section = next(schema.models_in(section.model_fields[step].annotation), section)

@@ -4,12 +4,15 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from torchrotor.app import schema
+from torchrotor.app import problem_keys
+from torchrotor.app.inputs.circuit_file import parse_rows
 from torchrotor.app.inputs.limits import MAX_COMPLETE_ROTORS, MAX_ROTORS
 from torchrotor.problem import Graph, RotorHamiltonian, disorder, lattice
+from torchrotor.problem.circuit import circuit_hamiltonian
 from torchrotor.problem.weights import Weights, edge_weights, vertex_weights
 from torchrotor.support.errors import InputError
 
@@ -32,7 +35,11 @@ def blame(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
-def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
+def build_hamiltonian(section: problem_keys.Hamiltonian) -> RotorHamiltonian:
+    offsets = None if section.offset_charge is None else weights(section.offset_charge)
+    if section.circuit is not None:
+        with blame("hamiltonian.circuit"):
+            return circuit_hamiltonian(parse_rows(section.circuit, section.parameters or {}), section.flux, offsets)
     graph = _explicit_graph(section) if section.lattice is None else _lattice(section.lattice)
     with blame("hamiltonian.edge_weight"):
         beta = edge_weights(graph, weights(section.edge_weight))
@@ -43,11 +50,21 @@ def build_hamiltonian(section: schema.Hamiltonian) -> RotorHamiltonian:
         warnings.warn("hamiltonian.edge_weight has no effect, as every edge has a β of its own.", stacklevel=2)
     with blame("hamiltonian.vertex_weight"):
         h = vertex_weights(graph, weights(section.vertex_weight))
-    return RotorHamiltonian(graph, h, beta, manifold=section.manifold, potential=section.potential)
+    parts: dict[str, Any] = {
+        "kinetic_matrix": section.kinetic_matrix,
+        "offset_charge": offsets,
+        "phase": [edge.phase or 0.0 for edge in section.edges] if section.edges else None,
+        "flux": section.flux,
+        "terms": section.terms and [term.model_dump() for term in section.terms],
+    }
+    with blame("hamiltonian"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The graph's nodes are in the order")  # a config lists them in that order
+        own = h if section.kinetic_matrix is None else None
+        return RotorHamiltonian(graph, own, beta, manifold=section.manifold, potential=section.potential, **parts)
 
 
-def weights(given: float | list[float] | schema.Random) -> Weights:
-    if not isinstance(given, schema.Random):
+def weights(given: float | list[float] | problem_keys.Random) -> Weights:
+    if not isinstance(given, problem_keys.Random):
         return given
     if given.uniform is not None:
         return disorder.Uniform(*given.uniform, seed=given.seed)
@@ -61,7 +78,7 @@ def complete_graph(num_sites: int) -> Graph:
     return lattice.complete(num_sites)
 
 
-def _lattice(section: schema.Lattice) -> Graph:
+def _lattice(section: problem_keys.Lattice) -> Graph:
     build, dimension = _GRIDS.get(section.kind, (complete_graph, 1))
     sides = section.size if isinstance(section.size, list) else [section.size] * dimension
     with blame("hamiltonian.lattice" if section.tiling else "hamiltonian.lattice.size"):
@@ -78,20 +95,20 @@ def _lattice(section: schema.Lattice) -> Graph:
         return build(*sides, periodic=section.periodic)
 
 
-def _explicit_graph(section: schema.Hamiltonian) -> Graph:
+def _explicit_graph(section: problem_keys.Hamiltonian) -> Graph:
     pairs = [(edge.j, edge.k) for edge in section.edges or ()]
-    num_sites = section.num_rotor or max(0, *map(max, pairs)) + 1
+    num_sites = section.num_rotor or len(section.kinetic_matrix or ()) or max(0, *map(max, pairs)) + 1
     with blame("hamiltonian.num_rotor"):
         _limit(num_sites, MAX_ROTORS)
     with blame("hamiltonian.labels" if section.labels and len(section.labels) != num_sites else "hamiltonian.edges"):
         graph = Graph(num_sites, pairs, labels=section.labels)
-    _mention_free_rotors(graph)
+    _mention_free_rotors(graph, [site for term in section.terms or () for site in term.sites])
     return graph
 
 
-def _mention_free_rotors(graph: Graph) -> None:
+def _mention_free_rotors(graph: Graph, in_terms: list[int]) -> None:
     """They leave the energy alone, but dilute every mean over the sites."""
-    free = np.setdiff1d(np.arange(graph.num_sites), graph.edges).tolist()
+    free = np.setdiff1d(np.arange(graph.num_sites), [*graph.edges.ravel(), *in_terms]).tolist()
     if free and graph.num_sites > 1:
         shown = ", ".join(str(graph.labels[site] if graph.labels else site) for site in free[:5]) + ", …" * (
             len(free) > 5

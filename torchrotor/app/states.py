@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorNet, RotorRBM, as_ansatz
+from torchrotor.ansatz import Ansatz, BondFactors, Jastrow, Product, RotorRBM, as_ansatz, deep_ansatz
 from torchrotor.app import schema, user_code
 from torchrotor.app.config import load_config
 from torchrotor.app.problem import blame, build_hamiltonian, complete_graph
@@ -82,10 +82,18 @@ def build_sampler(section: schema.Sampler, ansatz: Ansatz) -> MetropolisSampler:
 
 
 def build_ansatz(section: schema.Ansatz, hamiltonian: RotorHamiltonian, seed: int, fused: bool) -> Ansatz:
+    """Under offset charges, the RBM, the Jastrow state and the bond factors get complex weights."""
+    ansatz = _of_kind(section, hamiltonian, seed, fused)
+    return ansatz.to_complex() if hamiltonian.offset_charge is not None and ansatz.is_holomorphic() else ansatz
+
+
+def _of_kind(section: schema.Ansatz, hamiltonian: RotorHamiltonian, seed: int, fused: bool) -> Ansatz:
     graph = hamiltonian.graph
     match section:
         case schema.Deep():
-            return RotorNet(hamiltonian, section.channels, section.layers, seed=seed, fused=fused)
+            return deep_ansatz(
+                hamiltonian, section.channels, section.layers, charge=section.charge, seed=seed, fused=fused
+            )
         case schema.RBM():
             options = section.model_dump(exclude={"kind"})
             return RotorRBM(graph.num_sites, **options, manifold=hamiltonian.manifold, seed=seed, fused=fused)

@@ -85,7 +85,8 @@ class _KeepingApart(TorchFunctionMode):
     """Turns `torch.complex(a, b)` and `a + 1j * b` into pairs."""
 
     def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
-        name, (first, second, *_) = getattr(function, "__name__", "").strip("_"), (*arguments, None, None)
+        name = getattr(function, "__name__", "").strip("_")
+        first, second = list[Any]([*arguments, None, None])[:2]
         if function is torch.complex and not options:
             return _Pair(first, second)
         if name in ("mul", "rmul") and isinstance(second, complex) and not first.is_complex():

@@ -15,6 +15,7 @@ from torchrotor.drivers.observables import Array, Observable
 from torchrotor.drivers.state import VariationalState
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.graph import Graph
+from torchrotor.problem.manifold import by_angle
 from torchrotor.sampling.statistics import Estimate, estimate, interval
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance
@@ -121,7 +122,7 @@ def measure(
         {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
     )
     found.energy, slowest = map(estimate, torch.cat(series, dim=1))
-    found.energy, found.graph = replace(found.energy, remark=remark), state.hamiltonian.graph
+    found.energy, found.graph = replace(found.energy, remark=remark), state.hamiltonian.interactions()
     found["energy"] = Measured(found.energy.mean, found.energy.error)
     found.warning = replace(slowest, remark=remark).warning if slowest.warning else found.energy.warning
     if found.warning:
@@ -161,7 +162,7 @@ def checked_observables(
     found: dict[str, Observable] = {}
     x = state.chains.x[[0, 0, 0]]
     for name, function in pairs:
-        if name in (*found, *taken, *_OWN_NAMES):
+        if name in (*found, *taken, *_OWN_NAMES, *["charges"] * state.hamiltonian.is_general):
             raise InputError(f"There is an observable called {name} already. Give yours another name, in a dict.")
         try:
             value = function(x)
@@ -178,6 +179,8 @@ def _values(state: VariationalState, functions: Mapping[str, Observable], x: Ten
     _, gradient, energy = state.local_values(x)
     values = {name: function(x).double() for name, function in functions.items()}
     own = {"energy": energy.real.double(), "kinetic_energy": energy.real - values["potential_energy"]}
+    if state.hamiltonian.is_general:  # ⟨n_i⟩ is the mean slope of the phase
+        own["charges"] = by_angle(x, gradient.imag if gradient.is_complex() else 0 * gradient)
     return own | values | {"angular_momentum_squared": gradient.abs().square().sum(-1).double()}
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrotor.problem.geometry import Geometry
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.problem.manifold import by_angle
 
 Observable = Callable[[Tensor], Tensor]
 Array = NDArray[np.float64]
@@ -28,9 +29,38 @@ def standard_observables(hamiltonian: RotorHamiltonian) -> dict[str, Observable]
     found["quartic_magnetisation"] = lambda x: squared_magnetisation(x).square()
     if geometry is not None and geometry.shape:
         found["structure_factor"] = partial(structure_factor, geometry)
-    if geometry is not None and len(geometry.faces) and hamiltonian.manifold.dim == 1:
+    if geometry is not None and len(geometry.faces) and hamiltonian.manifold.dim == 1 and hamiltonian.phase is None:
         found["vortex_density"] = partial(vortex_density, torch.as_tensor(geometry.faces, device=hamiltonian.h.device))
+    return found | (_of_general_model(hamiltonian) if hamiltonian.is_general else {})
+
+
+def _of_general_model(hamiltonian: RotorHamiltonian) -> dict[str, Observable]:
+    """A current is the derivative of a bond's or a term's energy by its angle."""
+    found: dict[str, Observable] = {"cosines": lambda x: x[..., 0], "sines": lambda x: x[..., 1]}
+    found["polarisation"] = polarisation
+    found["squared_polarisation"] = lambda x: polarisation(x).square()
+    if hamiltonian.graph.num_edges:
+        found["currents"] = partial(currents, hamiltonian)
+    if (weights := hamiltonian.term_weights) is not None:
+        found["term_cosines"] = lambda x: hamiltonian.term_angles(x).cos()
+        found["term_currents"] = lambda x: -weights * hamiltonian.term_angles(x).sin()
     return found
+
+
+def polarisation(x: Tensor) -> Tensor:
+    """The mean of cos θ over the rotors."""
+    return x[..., 0].mean(1)
+
+
+def currents(hamiltonian: RotorHamiltonian, x: Tensor) -> Tensor:
+    """β V'(θ_j - θ_k - phase) on each edge. Another potential than the cosine gets a central difference."""
+    first, second = (end.permute(2, 0, 1) for end in hamiltonian.bond_ends(x))
+    sin, potential = by_angle(second, first), hamiltonian.potential
+    if potential.is_cosine:
+        return 2 * hamiltonian.beta * sin
+    r = torch.atan2(sin, (first * second).sum(-1)).abs()
+    high, low = (r + 1e-5).clamp(max=math.pi), (r - 1e-5).clamp(min=0)
+    return hamiltonian.beta * sin.sign() * (potential.function(high) - potential.function(low)) / (high - low)
 
 
 def bond_cosines(edges: Tensor, x: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def fidelity(
             f"The trained state has {state.hamiltonian.num_sites} rotors, and the exact one {exact.num_sites}."
         )
     batches = [samples.x for samples in state.fresh_samples(require_count("num_samples", num_samples, minimum=2))]
-    log_psi = torch.cat([state.served(x.flatten(0, 1)).view(x.shape[:2]) for x in batches]).double().cpu()
+    log_psi = torch.cat([state.served(x.flatten(0, 1)).view(x.shape[:2]) for x in batches]).to("cpu", torch.complex128)
     x, log_psi = exact.ranks.share((torch.cat(batches).cpu(), log_psi))
     ratio = exact(torch.atan2(x[..., 1], x[..., 0]), level) * (log_psi.mean() - log_psi).exp()
     ratio /= ratio.abs().square().mean().sqrt()

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchrotor.ansatz import BondFactors, Jastrow, Product, RotorNet, RotorRBM
+from torchrotor.ansatz import BondFactors, Jastrow, Product, RotorNet, RotorRBM, SplitComplex, TermNet, as_ansatz
 from torchrotor.ansatz.network.layout import Layout
 from torchrotor.ansatz.network.module import rebuilt_with
 from torchrotor.backends.choice import portable
@@ -29,6 +29,7 @@ def describe(state: VariationalState) -> Recipe:
         "graph": _graph(hamiltonian.graph),
         "weights": [hamiltonian.h.cpu(), hamiltonian.beta.cpu()],
         "model": {"manifold": str(hamiltonian.manifold), "potential": hamiltonian.potential.name},
+        **({"general": _general(hamiltonian)} if hamiltonian.is_general else {}),
         "ansatz": _ansatz(state.ansatz, hamiltonian),
         "sampler": _plain(vars(state.sampler) | {"rule": kind}),
         "rule": _plain(vars(rule)) if kind else {},
@@ -57,6 +58,7 @@ def rebuild(
         if recipe["model"]["potential"] == "custom":
             raise InputError("The run has a potential of your own. Pass it again: load_state(folder, hamiltonian=...).")
         hamiltonian = RotorHamiltonian(_built_graph(recipe["graph"]), *recipe["weights"], **recipe["model"])
+        hamiltonian = hamiltonian.with_weights(**recipe["general"]) if "general" in recipe else hamiltonian
     if ansatz is None:
         ansatz = _built_ansatz(recipe["ansatz"], hamiltonian)
     elif not isinstance(ansatz, nn.Module):
@@ -73,10 +75,30 @@ def rebuild(
     )
 
 
+def _general(hamiltonian: RotorHamiltonian) -> Recipe:
+    parts = {name: getattr(hamiltonian, name) for name in ("kinetic_matrix", "offset_charge", "phase")}
+    terms = [list(term) for term in hamiltonian.terms]
+    return {name: values.cpu() for name, values in parts.items() if values is not None} | {"terms": terms}
+
+
 def _ansatz(ansatz: nn.Module, hamiltonian: RotorHamiltonian) -> Recipe:
+    if type(ansatz) is SplitComplex:
+        return {"kind": "complex", "of": _ansatz(ansatz.plus, hamiltonian)}
+    found = _kind_of(ansatz, hamiltonian)
+    return (
+        {"kind": "complex", "of": found} if type(ansatz) is not Product and as_ansatz(ansatz).has_free_phase else found
+    )
+
+
+def _kind_of(ansatz: nn.Module, hamiltonian: RotorHamiltonian) -> Recipe:
     """A subclass counts as the user's own."""
     if type(ansatz) is Product:
         return {"kind": "product", "factors": [_ansatz(factor, hamiltonian) for factor in ansatz.factors]}
+    if type(ansatz) is TermNet and ansatz.is_built_for(hamiltonian):
+        return {
+            "kind": "terms",
+            "options": _plain({key: getattr(ansatz, key) for key in ("channels", "layers", "charge", "fused")}),
+        }
     if type(ansatz) is Jastrow:
         return {"kind": "jastrow", "graph": _graph(ansatz.graph), "fused": bool(ansatz.fused)}
     if type(ansatz) is BondFactors:
@@ -96,12 +118,16 @@ def _built_ansatz(recipe: Recipe, hamiltonian: RotorHamiltonian) -> nn.Module:
     match recipe["kind"]:
         case "product":
             return Product(*(_built_ansatz(factor, hamiltonian) for factor in recipe["factors"]))
+        case "complex":
+            return as_ansatz(_built_ansatz(recipe["of"], hamiltonian)).to_complex()
         case "jastrow":
             return Jastrow(_built_graph(recipe["graph"]), fused=recipe["fused"])
         case "bonds":
             return BondFactors(_built_graph(recipe["graph"]))
         case "rbm":
             return RotorRBM(hamiltonian.num_sites, manifold=hamiltonian.manifold, seed=0, **recipe["options"])
+        case "terms":
+            return TermNet(hamiltonian, seed=0, **recipe["options"])
         case "deep":
             net = RotorNet(hamiltonian, seed=0, **recipe["options"])
             return net if recipe["layout"] is None else rebuilt_with(net, Layout.from_tensors(recipe["layout"]))

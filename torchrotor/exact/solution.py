@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrotor.exact.state import FourierState
@@ -68,6 +69,25 @@ class Solution:
     def transitions(self) -> list[float]:
         """The frequencies E_k - E_0 from the lowest level to the others."""
         return [energy - self.energy for energy in self.energies[1:]]
+
+    def as_result(self) -> dict[str, Any]:
+        """Its keys of result.json. A complex number is a pair of its real and its imaginary part."""
+        plain = (
+            "energy",
+            "energies",
+            "residual",
+            "truncation_error",
+            "basis_size",
+            "seconds",
+            "compile_seconds",
+            "charge",
+        )
+        result = {key: getattr(self, key) for key in plain} | {"converged": self.failure is None, **self.details}
+        result |= {"transitions": self.transitions} if self.transitions else {}
+        result |= {} if self.charge_gap is None else {"charge_gap": self.charge_gap}
+        for name, values in (self.matrix_elements or {}).items():
+            result[f"{name}_elements"] = torch.view_as_real(values).tolist()
+        return result | {"bond_cosines": self.bond_cosines, "correlations": self.correlations.tolist()}
 
     def __str__(self) -> str:
         return (

@@ -129,7 +129,11 @@ def solve(
             solution = replace(solution, charge_gap=gap, truncation_error=error, failure=above.failure)
     bonds = solution.correlations[*hamiltonian.edges.T].tolist()
     solution = replace(
-        solution, bond_cosines=bonds, seconds=monitor.seconds, compile_seconds=compile_seconds, graph=hamiltonian.graph
+        solution,
+        bond_cosines=bonds,
+        seconds=monitor.seconds,
+        compile_seconds=compile_seconds,
+        graph=hamiltonian.interactions(),
     )
     if solution.failure is not None:
         raise NotConverged(solution)

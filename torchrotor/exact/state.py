@@ -43,7 +43,7 @@ class FourierState:
         return f"FourierState(sites={self.num_sites}, levels={levels}, frequencies={states})"
 
     def __call__(self, angles: Tensor | ArrayLike, level: int = 0) -> Tensor:
-        """ψ at angles of shape (..., sites), in radians. It is complex. Without offset charges the ground state is > 0."""
+        """ψ at angles of shape (..., sites), in radians. It is complex, and for most ground states positive."""
         theta = torch.as_tensor(angles, dtype=torch.float64, device="cpu")
         if theta.shape[-1:] != (self.num_sites,):
             raise InputError(f"Give angles of shape (..., {self.num_sites}), not {tuple(theta.shape)}.")

@@ -12,14 +12,17 @@ class Tangents:
     Changes of log ψ are centred and carry the factor √weight, so that their norm is the Fubini-Study distance.
     """
 
-    def __init__(self, jacobian: Tensor, weights: Tensor) -> None:
+    def __init__(self, jacobian: Tensor, weights: Tensor, *, stacked: bool = False) -> None:
+        """With `stacked`, the parameters are real, so real and imaginary parts become rows of their own."""
+        self.stacked = stacked
         self.weights, self.roots = weights, weights.sqrt()[:, None]
         self.matrix = self.embed(jacobian)
 
     def embed(self, changes: Tensor) -> Tensor:
         """From changes of log ψ, (samples, columns), to vectors in double precision."""
         changes = changes.to(torch.promote_types(changes.dtype, torch.float64), copy=True)
-        return changes.sub_(self.weights.to(changes.dtype) @ changes).mul_(self.roots)
+        changes.sub_(self.weights.to(changes.dtype) @ changes).mul_(self.roots)
+        return torch.cat([changes.real, changes.imag]) if self.stacked else changes
 
     def fit(self, targets: Tensor, shift: float) -> Tensor:
         """A⁺ times the embedded targets, where a smooth filter fades out the directions that the samples cannot tell.

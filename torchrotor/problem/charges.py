@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-Reals, Integers = NDArray[np.float64], NDArray[np.int64]
+Reals = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 
 def cheapest_charges(kinetic: Reals, offset: Reals, total: int | None = None) -> Integers:
@@ -29,7 +30,7 @@ def cheapest_charges(kinetic: Reals, offset: Reals, total: int | None = None) ->
 
 
 def count_conserved(moves: csr_array) -> tuple[int, bool]:
-    """How many independent sums of the charges these moves conserve, and whether they also conserve one modulo a number.
+    """How many independent sums of the charges these moves conserve, and whether one is conserved modulo a number.
 
     Euclid's algorithm brings the moves into echelon form. Every charge can change alone if all pivots are ±1.
     """

@@ -20,9 +20,11 @@ _NEAR_BEST = 0.1  # of the energy scale: zero-point motion may well prefer a min
 
 def can_trap(hamiltonian: RotorHamiltonian) -> bool:
     """Whether chains can get stuck in a winding, a vortex or a domain wall. That takes a cycle of stiff bonds."""
-    if hamiltonian.h.is_meta or hamiltonian.graph.num_edges < 3:
+    if hamiltonian.h.is_meta:
         return False
     threshold = _ORDERED if hamiltonian.num_sites > _LARGE else _STIFF
+    if hamiltonian.is_general:  # a single term can have several wells
+        return bool((hamiltonian.stiffness() > threshold * hamiltonian.h).any())
     if (hamiltonian.stiffness() > threshold * hamiltonian.h).sum() < 3:
         return False
     bonds = _bonds(hamiltonian, 1.0)
@@ -35,6 +37,8 @@ def minima(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
     Without frustration that is the one which satisfies every bond. Otherwise that one, the softest modes of the graph
     and some random ones are relaxed, with the potential's first harmonic standing in for it.
     """
+    if hamiltonian.is_general:
+        return _lowest_of(hamiltonian, _descended(hamiltonian, generator))
     n, components = hamiltonian.num_sites, hamiltonian.manifold.dim + 1
     bonds = _bonds(hamiltonian, 1.0 if hamiltonian.potential.alignment >= 0 else -1.0)
     signs = _spanning_forest(bonds)[1]
@@ -47,7 +51,23 @@ def minima(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
     if n <= _MOST_SPECTRAL:
         softest = np.linalg.eigh(np.diag(abs(bonds).sum(1)) - bonds.toarray())[1][:, :2]
         x[1] = np.pad(softest, ((0, 0), (0, components - 2))) + 1e-6 * x[1]
-    found = torch.from_numpy(_relaxed(bonds, x))
+    return _lowest_of(hamiltonian, torch.from_numpy(_relaxed(bonds, x)))
+
+
+def _descended(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
+    """Gradient descent with momentum on the cosines, from nearly aligned rotors and from random ones."""
+    moves, amplitudes, _ = hamiltonian.cosines().merged()
+    theta = 2 * np.pi * torch.rand(hamiltonian.num_sites, 4 * _RANDOM_STARTS, generator=generator).double().numpy()
+    theta[:, 0] *= 0.01
+    inertia, velocity = abs(moves).T @ (abs(amplitudes) * abs(moves).sum(1)) + 1e-300, 0 * theta
+    for _ in range(_RELAXATIONS):
+        force = moves.T @ (amplitudes[:, None] * np.exp(1j * (moves @ theta))).imag
+        velocity = 0.9 * velocity + force / inertia[:, None]
+        theta += velocity
+    return torch.from_numpy(np.stack([np.cos(theta.T), np.sin(theta.T)], axis=-1))
+
+
+def _lowest_of(hamiltonian: RotorHamiltonian, found: Tensor) -> Tensor:
     energies = hamiltonian.potential_energy(found.to(hamiltonian.h.device)).cpu()
     return found[energies <= energies.min() + _NEAR_BEST * hamiltonian.energy_scale()]
 

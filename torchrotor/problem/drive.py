@@ -80,6 +80,7 @@ def require_same_model(one: RotorHamiltonian, other: RotorHamiltonian) -> None:
     same_graph = one.num_sites == other.num_sites and np.array_equal(one.graph.edges, other.graph.edges)
     if not (same_graph and one.manifold == other.manifold and one.potential.function is other.potential.function):
         raise InputError(
-            f"Only weights, charges, phases and terms can change in time, but {one.extra_repr()} and {other.extra_repr()} differ in their "
-            "edges, manifold or potential. A bond that is switched on starts with β = 0."
+            f"Only weights, charges, phases and terms can change in time, but {one.extra_repr()} and "
+            f"{other.extra_repr()} differ in their edges, manifold or potential. A bond that is "
+            "switched on starts with β = 0."
         )

@@ -28,7 +28,7 @@ def flux_phases(graph: Graph, flux: float) -> Reals:
         return 2 * np.pi * flux / graph.num_sites * np.where(np.diff(graph.edges)[:, 0] == 1, 1, -1)
     if geometry is None or not len(geometry.faces) or len(geometry.shape) > 2:
         raise InputError(
-            "flux needs a ring, or a lattice in the plane that has plaquettes. On any other graph, give each edge a phase."
+            "flux needs a ring, or a lattice in the plane that has plaquettes. Elsewhere, give each edge a phase."
         )
     circulation = _circulation(graph, geometry)
     if not geometry.shape:
@@ -40,8 +40,8 @@ def flux_phases(graph: Graph, flux: float) -> Reals:
     if abs(excess - excess.round()).max() > _SLACK * len(geometry.faces):
         count = len(geometry.faces)
         raise InputError(
-            f"A torus holds a whole number of flux quanta, and its {count} plaquettes would have {flux * count:g}. Give "
-            f"a multiple of 1/{count}, such as {round(flux * count) / count:.9g}, or leave a side open."
+            f"A torus holds a whole number of flux quanta, and its {count} plaquettes would have {flux * count:g}. "
+            f"Give a multiple of 1/{count}, such as {round(flux * count) / count:.9g}, or leave a side open."
         )
     return 2 * np.pi * quanta
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchrotor.problem import weights
 from torchrotor.problem.flux import flux_phases
-from torchrotor.problem.graph import Graph, edge_ends
+from torchrotor.problem.graph import Graph, distinct_edges, edge_ends
 from torchrotor.problem.manifold import Sphere, angles, by_angle
 from torchrotor.problem.potential import Function, Potential
 from torchrotor.problem.terms import Cosines, Term, term_table
@@ -242,10 +242,17 @@ class RotorHamiltonian(nn.Module):
             parts.append(Cosines.of(n, edges, [k, -k], 2 * v[k] * beta * np.exp(-1j * k * phase)))
         if self.term_weights is not None:
             amplitudes = self.term_weights.double() * (-1j * self.term_phases.double()).exp()
-            parts.append(
-                Cosines.of(n, *(part.cpu().numpy() for part in (self.term_sites, self.term_multiples, amplitudes)))
-            )
+            sites, multiples = self.term_sites.cpu().numpy(), self.term_multiples.cpu().numpy()
+            parts.append(Cosines.of(n, sites, multiples, amplitudes.cpu().numpy()))
         return Cosines.total(parts)
+
+    def interactions(self) -> Graph:
+        """The graph, with an edge added wherever a term or the kinetic matrix joins two rotors."""
+        if self.term_weights is None and self.kinetic_matrix is None:
+            return self.graph
+        moves = abs(self.cosines().moves)
+        joined = (moves.T @ moves + csr_array(abs(self.charging()[0]))).tocoo()
+        return Graph(self.num_sites, distinct_edges(np.column_stack([joined.row, joined.col])), self.graph.geometry)
 
     def stiffness(self) -> Tensor:
         """Σ_j |β_ij| for each site i, times the potential's strength. A term adds |weight| m_i² / 2."""

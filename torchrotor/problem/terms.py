@@ -16,7 +16,7 @@ _ROUNDING = 1e-14
 
 
 class Term(NamedTuple):
-    """weight · cos(Σ_s m_s θ_s - phase), over the `sites` s with their `multiples` m. Without a site it is a constant."""
+    """weight · cos(Σ_s m_s θ_s - phase), over the `sites` s with their `multiples` m. With no site it is constant."""
 
     weight: float
     sites: Sequence[int] = ()
@@ -47,7 +47,7 @@ class Cosines(NamedTuple):
         return cls(moves, np.concatenate([part.amplitudes for part in parts]), sum(part.constant for part in parts))
 
     def distinct(self) -> tuple[csr_array, NDArray[np.int64], NDArray[np.complex128]]:
-        """The distinct moves, each with a positive first entry, which of them each cosine has, and its amplitude then."""
+        """The distinct moves, each with a positive first entry, which one each cosine has, and its amplitude then."""
         moves = self.moves.sorted_indices()
         signs = np.sign(np.append(moves.data, 1)[moves.indptr[:-1]])
         moves = csr_array(diags_array(signs, dtype=np.int64) @ moves).sorted_indices() if len(signs) else moves
@@ -75,7 +75,7 @@ def term_table(given: Iterable[Any], num_sites: int) -> dict[str, NDArray]:
     terms = [_checked(index, term, num_sites) for index, term in enumerate(given)]
     sites, multiples = np.zeros((2, len(terms), max([1, *(len(term.sites) for term in terms)])), dtype=np.int64)
     for row, term in enumerate(terms):
-        sites[row, : len(term.sites)], multiples[row, : len(term.sites)] = term.sites, term.multiples
+        sites[row, : len(term.sites)], multiples[row, : len(term.sites)] = term.sites, term.multiples or 0
     weights, phases = (np.array([term[field] for term in terms], dtype=np.float64) for field in (0, 3))
     return {"term_weights": weights, "term_sites": sites, "term_multiples": multiples, "term_phases": phases}
 

@@ -44,7 +44,7 @@ def site_values(graph: Graph, values: Weights, name: str) -> NDArray[np.float64]
 
 
 def edge_phases(graph: Graph, phase: Weights) -> NDArray[np.float64]:
-    """One phase for each edge. In a mapping an edge counts in the direction of its key, and one that is left out has 0."""
+    """One phase for each edge. In a mapping an edge runs as its key does, and one that is left out has 0."""
     if not isinstance(phase, Mapping):
         return _one_each("phase", phase, graph, "edge")
     labels = graph.labels or range(graph.num_sites)
@@ -71,14 +71,14 @@ def kinetic_weights(graph: Graph, given: ArrayLike) -> NDArray[np.float64]:
     if skew.max() > 1e-10 * abs(matrix).max():
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
-            f"kinetic_matrix is not symmetric: it has {matrix[i, j]:g} at [{i}, {j}], and {matrix[j, i]:g} at [{j}, {i}]."
+            f"kinetic_matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:g}, and [{j}, {i}] is {matrix[j, i]:g}."
         )
     matrix = (matrix + matrix.T) / 2
     lowest, *_, highest = [*np.linalg.eigvalsh(matrix).repeat(2)]
     if lowest <= 1e-12 * highest:
         raise InputError(
-            f"kinetic_matrix is not positive definite: its lowest eigenvalue is {lowest:.3g}. Some motion then costs no "
-            "energy, and there is no ground state. A circuit's matrix is the inverse of its capacitance matrix."
+            f"kinetic_matrix is not positive definite: its lowest eigenvalue is {lowest:.3g}. Some motion then costs "
+            "no energy, and there is no ground state. A circuit's matrix is the inverse of its capacitance matrix."
         )
     return matrix
 

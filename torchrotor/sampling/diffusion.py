@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.problem.manifold import Sphere
+from torchrotor.problem.manifold import Sphere, angles, by_angle
 from torchrotor.sampling.gradient_rules import turn
 from torchrotor.sampling.operations import replaceable
 
@@ -40,11 +40,28 @@ def move_walkers(
     turned, momentum = turn(x, momentum.addcmul_(step, walkers.gradient), step)
     trial = Walkers.at(guide, hamiltonian, turned)
     after = _squared_norm(momentum.addcmul_(step, trial.gradient))
+    return _settle(walkers, trial, before, after, bar), before
+
+
+def move_coupled_walkers(
+    guide: Ansatz, hamiltonian: RotorHamiltonian, walkers: Walkers, factors: Tensor, noise: Tensor, bar: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same on the circle, for a kinetic matrix h. `factors` holds an L with LLᵀ = h δt for each time step."""
+    x, factors = walkers.x, factors[:, None]
+    drawn = noise[..., 0].to(x.dtype)
+    momentum = drawn + by_angle(x, walkers.gradient) @ factors
+    theta = angles(x) + momentum @ factors.mT
+    trial = Walkers.at(guide, hamiltonian, torch.stack([theta.cos(), theta.sin()], dim=-1))
+    before, after = _squared_norm(drawn), _squared_norm(momentum + by_angle(trial.x, trial.gradient) @ factors)
+    return _settle(walkers, trial, before, after, bar), before
+
+
+def _settle(walkers: Walkers, trial: Walkers, before: Tensor, after: Tensor, bar: Tensor) -> Tensor:
     chance = (2 * (trial.log_psi - walkers.log_psi) + (before - after) / 2).clamp(max=0).exp()
     taken = chance > bar
     for old, new in zip(walkers, trial, strict=True):
         torch.where(taken.view(*taken.shape, *[1] * (old.ndim - 3)), new, old, out=old)
-    return chance, before
+    return chance
 
 
 def _squared_norm(vectors: Tensor) -> Tensor:

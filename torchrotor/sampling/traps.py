@@ -13,10 +13,11 @@ _TRAPPED = 6.0  # spreads of the local energy within a chain
 
 
 def start_ordered(chains: Chains, hamiltonian: RotorHamiltonian) -> None:
-    """Put new chains at the classical minima, each turned and reflected at random."""
+    """Put new chains at the classical minima, each turned and reflected at random if that is a symmetry."""
     generator = torch.Generator().manual_seed(chains.next_seed())
     minima = classical.minima(hamiltonian, generator)
-    ordered = minima[torch.arange(len(chains.x)) % len(minima)] @ _orthogonal(chains.x, generator)
+    ordered = minima[torch.arange(len(chains.x)) % len(minima)]
+    ordered = ordered if hamiltonian.is_general else ordered @ _orthogonal(chains.x, generator)
     chains.x.copy_(hamiltonian.manifold.normalize(ordered.to(chains.x) + _BLUR * chains.x))
 
 

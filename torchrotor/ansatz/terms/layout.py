@@ -53,7 +53,7 @@ class TermLayout(NamedTuple):
     rotor_decays: Reals
 
     @classmethod
-    def of(cls, hamiltonians: Sequence[RotorHamiltonian]) -> "TermLayout":
+    def of(cls, hamiltonians: Sequence[RotorHamiltonian], charge: int | None) -> "TermLayout":
         """With the cosines of them all, and only the symmetries that they share. The first sets the angles."""
         moves, amplitudes = _cosines(hamiltonians)
         first = amplitudes[(amplitudes != 0).argmax(0), np.arange(len(moves))]
@@ -63,7 +63,7 @@ class TermLayout(NamedTuple):
         )
         mixture = np.sqrt(np.arange(2, 2 + len(hamiltonians)))  # in which no two differences cancel
         mixture /= mixture.sum()
-        kinetic, winding = np.tensordot(mixture, matrices, 1), cheapest_charges(matrices[0], offsets[0])
+        kinetic, winding = np.tensordot(mixture, matrices, 1), cheapest_charges(matrices[0], offsets[0], charge)
         metric = moves @ kinetic @ moves.T
         costs, shifts = metric.diagonal(), np.angle(-first)
         drives = np.array([moves @ (h @ (q - winding)) / costs for h, q in zip(matrices, offsets, strict=True)])

@@ -44,7 +44,7 @@ class TermNet(Layered):
 
     The layers of `RotorNet` run on two graphs. On that of the rotors, a cosine of two angles turns or reflects each
     message. On that of the α_t, two cosines are neighbours if the kinetic energy couples them. So ψ keeps exactly the
-    shifts of the angles that leave H unchanged, follows any change of gauge, and shares weights between what looks alike.
+    shifts of the angles that leave H unchanged, follows any change of gauge, and shares weights between like parts.
 
     Without offset charges, log ψ is the layers' value F plus the quadratic forms Q of `quadratic.py`. Offset charges
     enter the layers as a source of either sign, and what is odd in it becomes the phase:
@@ -55,6 +55,7 @@ class TermNet(Layered):
 
     Args:
         hamiltonian: The problem, on S1. `train` adapts the network if it is used for another one.
+        charge: The total charge, if H conserves it. The default is the one with the least kinetic energy.
         channels, layers, seed, fused: As for `RotorNet`.
     """
 
@@ -79,6 +80,7 @@ class TermNet(Layered):
         channels: int = defaults.CHANNELS,
         layers: int = defaults.LAYERS,
         *,
+        charge: int | None = None,
         seed: int | None = None,
         fused: bool = True,
     ) -> None:
@@ -86,8 +88,13 @@ class TermNet(Layered):
         require_instance(hamiltonian, RotorHamiltonian, "TermNet takes the RotorHamiltonian")
         if hamiltonian.manifold.dim > 1:
             raise InputError(f"TermNet needs rotors on S1, not on {hamiltonian.manifold}. Use RotorNet.")
+        if charge is not None and not (isinstance(charge, int) and hamiltonian.conserves_charge):
+            raise InputError("charge must be a whole number, and needs a Hamiltonian that conserves the charge.")
+        self.charge = charge
         self.fused, self.num_sites, self._problem = fused, hamiltonian.num_sites, hamiltonian.fingerprint()
-        self._build([hamiltonian], channels, layers, seed, is_complex=hamiltonian.offset_charge is not None)
+        self._build(
+            [hamiltonian], channels, layers, seed, is_complex=hamiltonian.offset_charge is not None or bool(charge)
+        )
 
     @classmethod
     def blank(cls, hamiltonians: Sequence[RotorHamiltonian]) -> "TermNet":
@@ -102,7 +109,7 @@ class TermNet(Layered):
     def _build(
         self, hamiltonians: Sequence[RotorHamiltonian], channels: int, layers: int, seed: int | None, is_complex: bool
     ) -> None:
-        layout, self._complex = TermLayout.of(hamiltonians), is_complex
+        layout, self._complex = TermLayout.of(hamiltonians, self.charge), is_complex
         for name, values in layout._asdict().items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
         classes = int(layout.term_classes.max(initial=-1)) + 1
@@ -193,7 +200,11 @@ class TermNet(Layered):
     def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
         """Become the network of this Hamiltonian, with the weights that carry over. ψ changes with it."""
         if hamiltonian.num_sites == self.num_sites and not self.is_built_for(hamiltonian):
-            fresh = TermNet(hamiltonian, self.channels, self.layers, seed=0).start_from(self).to(self.entry)
+            fresh = (
+                TermNet(hamiltonian, self.channels, self.layers, charge=self.charge, seed=0)
+                .start_from(self)
+                .to(self.entry)
+            )
             for ours, theirs in zip(self.parameters(), fresh.parameters(), strict=True):
                 ours.data, ours.grad = theirs.data, None
             self._buffers, self._complex, self._problem = fresh._buffers, fresh._complex, fresh._problem

@@ -5,7 +5,7 @@ from pathlib import Path
 from torchrotor.app import runs, schema
 from torchrotor.app.states import build_state, load_on_device, on_device
 from torchrotor.drivers import checkpoint
-from torchrotor.drivers.diffusion.run import dmc, resolved_walk
+from torchrotor.drivers.diffusion.run import dmc, require_guide, resolved_walk
 from torchrotor.support import run_files
 
 
@@ -16,7 +16,8 @@ def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, 
         checkpoint.load_weights(state, checkpoint.read_checkpoint(source / run_files.WALK))
     else:
         state = load_on_device(source, config)
-    state.check_smoothness(needed_by="dmc")  # before a folder is made
+    require_guide(state)  # before a folder is made
+    state.check_smoothness(needed_by="dmc")
     time_step, num_walkers = resolved_walk(state.hamiltonian, config.dmc.time_step, config.dmc.num_walkers)
     options = config.dmc.model_copy(update={"time_step": time_step, "num_walkers": num_walkers})
     out = source if folder is None else folder.claim()

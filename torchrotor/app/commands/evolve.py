@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from torchrotor.ansatz.bonds import num_weights
 from torchrotor.app import runs, schema
+from torchrotor.app.commands.schedule import drive_of
 from torchrotor.app.config import changed
 from torchrotor.app.plots.folder import draw_folder
-from torchrotor.app.problem import blame, build_hamiltonian, weights
+from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.user_code import load_observables
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.problem.drive import Drive, require_same_model
@@ -42,7 +43,7 @@ def run_evolve(
     initial = build_hamiltonian(config.hamiltonian)
     own = {"ansatz": _default_ansatz(initial), "optimizer": {"decay_steps": defaults.GROUND_DECAY_STEPS}}
     config = changed(config, {key: value for key, value in own.items() if key not in config.model_fields_set}, "evolve")
-    drive = Drive.of(_drive(initial, options), initial)
+    drive = Drive.of(drive_of(config.hamiltonian, initial, options), initial)
     prepare = _exact if options.method == "exact" else _variational
     method = prepare(_Job(config, options, initial, drive, observables, isinstance(folder, Path), progress))
     out = folder if isinstance(folder, Path) else folder.claim()
@@ -100,33 +101,14 @@ def _report(trajectory: Trajectory, options: schema.Evolve, labels: list[Any] | 
 def _default_ansatz(initial: RotorHamiltonian) -> dict[str, Any]:
     """One that can have zeros, if its weights are few enough for the samples."""
     n, all_pairs = initial.num_sites, {"kind": "jastrow", "pairs": "all"}
+    if initial.is_general:
+        return {"kind": "deep", "layers": 3}
     weak = bool((initial.stiffness() <= defaults.WEAK_COUPLING * initial.h).all())
     if weak and num_weights(initial.graph) + n * (n - 1) // 2 <= defaults.MOST_BOND_WEIGHTS:
         return {"kind": "product", "factors": [{"kind": "bonds"}, all_pairs]}
     if n > defaults.MOST_RBM_SITES:
         return {"kind": "deep", "layers": 3}
     return {"kind": "product", "factors": [{"kind": "rbm", "num_hidden": 3 * n, "bias": False}, all_pairs]}
-
-
-def _drive(initial: RotorHamiltonian, options: schema.Evolve) -> RotorHamiltonian | Drive:
-    def after(before: RotorHamiltonian, change: schema.Evolve | schema.Knot, key: str) -> RotorHamiltonian:
-        with blame(key):
-            return before.with_weights(
-                *(None if w is None else weights(w) for w in (change.vertex_weight, change.edge_weight))
-            )
-
-    final = after(initial, options, "evolve")
-    if options.ramp_time is not None:
-        return Drive.through([0, options.ramp_time], [initial, final])
-    if not options.schedule:
-        return final
-    times, hamiltonians = [0.0], [final]
-    for index, knot in enumerate(options.schedule):
-        times.append(knot.t)
-        hamiltonians.append(after(hamiltonians[-1], knot, f"evolve.schedule[{index}]"))
-    skip = times[1] == 0
-    with blame("evolve.schedule"):
-        return Drive.through(times[skip:], hamiltonians[skip:])
 
 
 def _exact(job: _Job) -> Method:
@@ -154,7 +136,7 @@ def _variational(job: _Job) -> Method:
         with blame("evolve.start_from"):
             require_same_model(initial, load_state(options.start_from).hamiltonian)
     settings = options.model_dump(
-        exclude={"method", "vertex_weight", "edge_weight", "ramp_time", "schedule", "start_from", "tol"}
+        exclude={"method", "vertex_weight", "edge_weight", "ramp_time", "schedule", "start_from", "tol", *options.rare}
     )
 
     def run(out: Path, log: OnPoint) -> Trajectory:

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchrotor.app import runs, schema
 from torchrotor.app.problem import blame, build_hamiltonian
@@ -99,20 +99,18 @@ def _trained_state(folder: Path, hamiltonian: RotorHamiltonian, options: schema.
 
 
 def _report(solution: Solution, overlap: "Estimate | None", config: schema.Config, ranks: Ranks, out: Path) -> None:
-    plain = ("energy", "energies", "residual", "truncation_error", "basis_size", "seconds", "compile_seconds")
-    result: dict[str, Any] = {key: getattr(solution, key) for key in plain}
-    result |= {"converged": solution.failure is None, "method": config.solver.method, "charge": config.solver.charge}
-    result |= {"num_ranks": ranks.size, **solution.details}
+    result = solution.as_result() | {"method": config.solver.method, "num_ranks": ranks.size}
     lines = [f"energy     {solution}"]
     if len(solution.energies) > 1:
         lines.append("levels     " + "  ".join(f"{energy:.12g}" for energy in solution.energies))
+        lines.append("above it   " + "  ".join(f"{frequency:.12g}" for frequency in solution.transitions))
+    if solution.charge and config.solver.charge is None:
+        lines.append(f"charge     {solution.charge}")
     if solution.charge_gap is not None:
-        result["charge_gap"] = solution.charge_gap
         lines.append(f"charge gap {solution.charge_gap:.12g}")
     if overlap is not None:
         result |= {"fidelity": overlap.mean, "fidelity_error": overlap.error}
         lines.append(f"fidelity   {overlap.interval()}")
-    result |= {"bond_cosines": solution.bond_cosines, "correlations": solution.correlations.tolist()}
     runs.write_result(out, "solve", result, config.hamiltonian.labels)
     verb = "solved " if solution.failure is None else "stopped"
     lines += [

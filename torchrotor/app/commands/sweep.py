@@ -5,17 +5,16 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchrotor.app import runs, schema
 from torchrotor.app.commands.crossing import crossing
 from torchrotor.app.commands.measure import measured
+from torchrotor.app.commands.points import Point, points_of
 from torchrotor.app.commands.train import train_into
-from torchrotor.app.config import changed
 from torchrotor.app.plots.folder import draw_folder
-from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.state import VariationalState
@@ -30,16 +29,6 @@ _ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement fol
 _NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds", "backend")
 
 
-class Point(NamedTuple):
-    size: int | None
-    value: Any
-    name: str
-    """Its folder, within the sweep's."""
-    config: schema.Config
-    parent: str | None
-    """The point from which it starts."""
-
-
 def run_sweep(
     config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
 ) -> None:
@@ -48,7 +37,11 @@ def run_sweep(
         raise InputError(
             "The config has no `sweep` section. Add `sweep: {key: hamiltonian.edge_weight, values: [1, 2]}`."
         )
-    points, functions, started = list(_points(config, config.sweep)), load_observables(observables), time.perf_counter()
+    points, functions, started = (
+        list(points_of(config, config.sweep)),
+        load_observables(observables),
+        time.perf_counter(),
+    )
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
     rows: list[dict[str, Any]] = []
@@ -86,28 +79,6 @@ def run_sweep(
     with Dispensable("A figure", "`torchrotor plot` draws it later."):
         names += [path.name for path in draw_folder(out, out)]
     print(f"saved in   {out}: {', '.join(names)}")
-
-
-def _points(config: schema.Config, sweep: schema.Sweep) -> Iterator[Point]:
-    """Every point is checked here, before the first is trained."""
-    if sweep.sizes and config.hamiltonian.lattice is None:
-        raise InputError("sweep.sizes needs hamiltonian.lattice, whose size it sets.")
-    values = sweep.values
-    if isinstance(values, schema.Span):
-        space = np.geomspace if values.log else np.linspace
-        values = [float(f"{value:.12g}") for value in space(values.start, values.stop, values.num)]
-    first = None
-    sizes: Sequence[int | None] = sweep.sizes or [None]
-    for size in sizes:
-        parent = first
-        for index, value in enumerate(values):
-            changes = {sweep.key: value} | ({} if size is None else {"hamiltonian.lattice.size": size})
-            with blame(f"sweep.values[{index}]"):
-                own = changed(config.model_copy(update={"sweep": None}), changes, "sweep.key")
-                build_hamiltonian(own.hamiltonian)
-            name = f"{index:03d}" if size is None else f"size{size}-{index:03d}"
-            yield Point(size, value, name, own, parent)
-            parent, first = name, first if index else name
 
 
 def _started(point: Point, sweep: schema.Sweep, out: Path) -> schema.Config:

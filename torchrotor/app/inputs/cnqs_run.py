@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, ValidationError
 
+from torchrotor.app.fields import Count, Natural, Number, Positive, Strict
 from torchrotor.app.messages import explain
-from torchrotor.app.schema import Count, Natural, Number, Positive, Strict
 from torchrotor.support.errors import InputError
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from torchrotor.app import schema
+from torchrotor.app import problem_keys
 from torchrotor.app.inputs.cells import MAYBE_THOUSANDS, NUMBER, Row, content, fields_of, is_data, lines_of, number_in
 from torchrotor.app.inputs.headers import Columns, header_in, is_header, named_columns, plain_columns
 from torchrotor.app.inputs.limits import MAX_ROTORS
@@ -17,7 +17,7 @@ _DELIMITERS = (";", "\t", "|", ",", " ")  # of two that fit, the first is right:
 _NODES_IN_COMMENT = re.compile(r"^\W*nodes:\s*(\d{1,9})\b", re.IGNORECASE | re.MULTILINE)  # as SNAP writes it
 
 
-def parse(text: str, options: schema.GraphFile) -> RawGraph:
+def parse(text: str, options: problem_keys.GraphFile) -> RawGraph:
     """An edge list, with numbers or names as its sites, or else an adjacency matrix."""
     raw = lines_of(text)
     lines = [(number, line) for number, whole in enumerate(raw, 1) if (line := content(whole))]
@@ -39,7 +39,12 @@ def parse(text: str, options: schema.GraphFile) -> RawGraph:
         columns, site = header or plain_columns(*rows[0], margin), _site_number
     noted = _NODES_IN_COMMENT.search(text[:10_000])
     edges = _edges(rows, columns, site, delimiter)
-    return RawGraph(edges, lambda index: f"on line {rows[index][0]}", None, count, int(noted[1]) if noted else None)
+    graph = RawGraph(edges, lambda index: f"on line {rows[index][0]}", None, count, int(noted[1]) if noted else None)
+    if columns.phase is None:
+        return graph
+    return graph._replace(
+        phases=[edge[2] for edge in _edges(rows, columns._replace(weight=columns.phase), site, delimiter)]
+    )
 
 
 def _fitness(table: list[list[str]]) -> tuple[int, int]:
@@ -61,7 +66,7 @@ def _edges(rows: list[Row], columns: Columns, site: Callable[[str], Id], delimit
     return edges
 
 
-def _count_line(rows: list[Row], has_header: bool, options: schema.GraphFile) -> int | None:
+def _count_line(rows: list[Row], has_header: bool, options: problem_keys.GraphFile) -> int | None:
     """The number of sites, if the first row is "sites edges", as in Gset, or "sites sites edges"."""
     number, (first, *rest) = rows[0][0], ([field for field in fields if field] for _, fields in rows)
     counts = [int(field) for field in first] if all(field.isdecimal() and len(field) < 10 for field in first) else []

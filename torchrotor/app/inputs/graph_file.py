@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrotor.app import schema
+from torchrotor.app import problem_keys
 from torchrotor.app.inputs import edge_list, graph_formats, reading
 from torchrotor.app.inputs.limits import MAX_EDGES, MAX_ROTORS
 from torchrotor.app.inputs.raw_graph import Id, RawGraph, require_within_limits
@@ -19,7 +19,7 @@ from torchrotor.support.errors import InputError
 _GML = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
 
 
-def read_graph(path: Path, options: schema.GraphFile) -> dict[str, Any]:
+def read_graph(path: Path, options: problem_keys.GraphFile) -> dict[str, Any]:
     """Every InputError names the file, and the place in it if one is at fault."""
     try:
         raw = _raw(path, options)
@@ -34,7 +34,7 @@ def read_graph(path: Path, options: schema.GraphFile) -> dict[str, Any]:
     return {"edges": edges, "num_rotor": len(nodes)} | ({"labels": list(nodes)} if renumbered else {})
 
 
-def _raw(path: Path, options: schema.GraphFile) -> RawGraph:
+def _raw(path: Path, options: problem_keys.GraphFile) -> RawGraph:
     """The content tells the format, whatever the file is called."""
     content = reading.read_bytes(path)
     if content.startswith(b"\x93NUMPY"):
@@ -50,7 +50,7 @@ def _raw(path: Path, options: schema.GraphFile) -> RawGraph:
     return edge_list.parse(text, options)
 
 
-def _nodes(raw: RawGraph, options: schema.GraphFile, path: Path) -> Sequence[Id]:
+def _nodes(raw: RawGraph, options: problem_keys.GraphFile, path: Path) -> Sequence[Id]:
     """The id of each site. Numbers are put in rising order, and names in that of their first mention."""
     if raw.nodes is not None:
         if not raw.nodes:
@@ -98,7 +98,7 @@ def _numbering(ids: list[int], raw: RawGraph, num_rotor: int | None, path: Path)
     )
 
 
-def _simple_edges(raw: RawGraph, nodes: Sequence[Id], simplify: bool) -> list[list[Any]]:
+def _simple_edges(raw: RawGraph, nodes: Sequence[Id], simplify: bool) -> list[Any]:
     """By site number. A list that gives every edge in both directions is read as giving it once."""
     if isinstance(nodes, range):
         edges = [[max(-1, min(end - nodes.start, MAX_ROTORS)) for end in edge[:2]] + edge[2:] for edge in raw.edges]
@@ -117,6 +117,15 @@ def _simple_edges(raw: RawGraph, nodes: Sequence[Id], simplify: bool) -> list[li
                 f"The edge {raw.place(index)} repeats that {raw.place(earlier)} with another weight. Edges have no "
                 "direction: give the pair one weight."
             )
+        elif (
+            j != k
+            and raw.phases
+            and _differ(raw.phases[index] * (1 if j == edges[earlier][0] else -1), raw.phases[earlier])
+        ):
+            raise InputError(
+                f"The edge {raw.place(index)} repeats that {raw.place(earlier)} with another phase. A phase changes "
+                "its sign with the direction of its edge."
+            )
     if len(kept) > MAX_EDGES:
         raise InputError(f"It has more than the limit of {MAX_EDGES:,} edges. Use a smaller graph.")
     pairs = np.array([edges[index][:2] for index in kept], dtype=np.int64).reshape(-1, 2)
@@ -126,4 +135,10 @@ def _simple_edges(raw: RawGraph, nodes: Sequence[Id], simplify: bool) -> list[li
         if "leaves the sites" in str(error):
             raise
         raise InputError(f"{error} Or set hamiltonian.simplify to true, which drops self-loops and repeats.") from None
+    if raw.phases:
+        return [dict(zip(("j", "k", "beta"), edges[index], strict=False), phase=raw.phases[index]) for index in kept]
     return [edges[index] for index in kept]
+
+
+def _differ(one: float, other: float) -> bool:
+    return abs(math.remainder(one - other, math.tau)) > 1e-9

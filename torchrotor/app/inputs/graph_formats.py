@@ -111,6 +111,10 @@ def _check_xml(text: str) -> None:
 
 def _from_networkx(graph: Any, weight_key: str | None, defaults: dict[str, Any]) -> RawGraph:
     listed = [(as_id(str(one)), as_id(str(other)), defaults | data) for one, other, data in graph.edges(data=True)]
+    if any(name.lower() == "phase" and value for *_, data in listed for name, value in data.items()):
+        raise InputError(
+            "Its edges have phases, but may not keep their direction. Give them as CSV: j, k, beta, phase."
+        )
     key = _weight_key({name: value for *_, data in listed for name, value in data.items()}, weight_key)
 
     def place(index: int) -> str:

@@ -8,6 +8,7 @@ from torchrotor.support.errors import InputError
 
 _END = re.compile(r"[ijkuvab]|source|target|src|dst|from|to|(site|node|vertex|rotor)([12ijkab])")
 _WEIGHT = re.compile(r"beta|β|w|weight|edgeweight|coupling")
+_PHASE = re.compile(r"phase|phi|φ")
 _NO_DATA = re.compile(r"|id|index|edge|edgeid|unnamed0|label|name|notes?|comments?|type")
 
 
@@ -15,6 +16,7 @@ class Columns(NamedTuple):
     ends: tuple[int, int]
     weight: int | None
     width: int
+    phase: int | None = None
 
 
 def header_in(above: list[str], delimiter: str) -> Columns | None:
@@ -41,7 +43,10 @@ def named_columns(header: list[str]) -> Columns | None:
     """None if the line names no column that is known, and so is a title."""
     names = _names(header)
     ends, weights = ([place for place, name in enumerate(names) if kind.fullmatch(name)] for kind in (_END, _WEIGHT))
-    others = [place for place, name in enumerate(names) if place not in weights and not _NO_DATA.fullmatch(name)]
+    phases = [place for place, name in enumerate(names) if _PHASE.fullmatch(name)]
+    others = [
+        place for place, name in enumerate(names) if place not in weights + phases and not _NO_DATA.fullmatch(name)
+    ]
     if len(ends) < 2 and not (len(weights) == 1 and len(others) == 2):
         return None
     ends = ends if len(ends) == 2 else others
@@ -50,7 +55,9 @@ def named_columns(header: list[str]) -> Columns | None:
             f"The header `{' '.join(header)}` leaves open which columns are the two sites and β. Name them j, k and "
             "beta. A Josephson coupling J is 2β."
         )
-    return Columns((ends[0], ends[1]), weights[0] if weights else None, len(names))
+    if len(phases) > 1 or any(re.search("deg|°|π|pi|turn", header[place].lower()) for place in phases):
+        raise InputError(f"The header `{' '.join(header)}` must have one column of phases, in radians.")
+    return Columns((ends[0], ends[1]), next(iter(weights), None), len(names), next(iter(phases), None))
 
 
 def plain_columns(number: int, fields: list[str], margin: int) -> Columns:

@@ -24,6 +24,8 @@ class RawGraph(NamedTuple):
     """The number of sites, if a count line gives it."""
     noted_sites: int | None = None
     """The same from a comment, which is believed only if the ids agree."""
+    phases: list[float] | None = None
+    """Of each edge, from its first id to its second."""
 
 
 def as_id(text: str) -> Id:

@@ -14,7 +14,12 @@ from torchrotor.app.plots.style import COLOURS, GUIDE, MARKERS, panels
 Result = Mapping[str, Any]
 Array = NDArray[np.float64]
 
-_KEYS = {"hamiltonian.edge_weight": r"$\beta$", "hamiltonian.vertex_weight": "$h$"}
+_KEYS = {
+    "hamiltonian.edge_weight": r"$\beta$",
+    "hamiltonian.vertex_weight": "$h$",
+    "hamiltonian.flux": r"flux $\Phi / \Phi_0$",
+    "hamiltonian.offset_charge": "offset charge $q$",
+}
 _COSINE = r"$\langle \mathbf{x}_i \cdot \mathbf{x}_j \rangle$"
 
 
@@ -100,6 +105,7 @@ def evolution(result: Result) -> Figure:
         "bond_cosine": f"bond cosine {_COSINE}",
         "return_probability": r"return probability $|\langle \psi_0 | \psi_t \rangle|^2$",
         "energy": "energy $E$",
+        "polarisation": r"polarisation $\langle \cos \theta \rangle$",
         "projection_error": "integrated projection error",
         "squared_magnetisation": r"$\langle m^2 \rangle$",
     }
@@ -146,4 +152,25 @@ def sweep(result: Result) -> Figure:
         panel.set(xlabel=_KEYS.get(result["key"], result["key"]), ylabel=label)
     if sizes != [None]:
         axes[0].legend()
+    return figure
+
+
+def spectrum(result: Result) -> Figure:
+    """The levels of a sweep of exact solves, and their distances from the lowest."""
+    points = result["points"]
+    names = [
+        name for name in points[0] if name.startswith("transition_") and all(p.get(name) is not None for p in points)
+    ]
+    figure, axes = panels(1 + bool(names))
+    for size in dict.fromkeys(point["size"] for point in points):
+        own = [point for point in points if point["size"] == size]
+        numeric = all(isinstance(point["value"], int | float) for point in own)
+        values, ground = [p["value"] if numeric else str(p["value"]) for p in own], np.array([p["energy"] for p in own])
+        axes[0].plot(values, ground, color=COLOURS[0])
+        for level, name in enumerate(names, 1):
+            above, colour = np.array([point[name] for point in own]), COLOURS[level % len(COLOURS)]
+            axes[0].plot(values, ground + above, color=colour)
+            axes[1].plot(values, above, color=colour)
+    for panel, label in zip(axes, ("energy $E_k$", "transition $E_k - E_0$"), strict=False):
+        panel.set(xlabel=_KEYS.get(result["key"], result["key"]), ylabel=label)
     return figure

@@ -59,16 +59,21 @@ def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
         yield "extrapolation", figures.extrapolation(result)
     if result.get("times"):
         yield "evolution", figures.evolution(result)
+    if "points" not in result and (rows := _table(folder / run_files.SWEEP)):
+        sweep = load_config(folder / run_files.CONFIG).sweep
+        result = {} if sweep is None else {"key": sweep.key, "method": sweep.method, "points": rows}
     if "points" in result:
-        yield "sweep", figures.sweep(result)
-    elif (rows := _table(folder / run_files.SWEEP)) and (sweep := load_config(folder / run_files.CONFIG).sweep):
-        yield "sweep", figures.sweep({"key": sweep.key, "points": rows})
+        yield (
+            ("spectrum", figures.spectrum(result))
+            if result.get("method") == "solve"
+            else ("sweep", figures.sweep(result))
+        )
 
 
 def _distances(folder: Path) -> Any:
     from torchrotor.app.problem import build_hamiltonian  # the one figure that waits for torch
 
-    return build_hamiltonian(load_config(folder / run_files.CONFIG).hamiltonian).graph.distances()
+    return build_hamiltonian(load_config(folder / run_files.CONFIG).hamiltonian).interactions().distances()
 
 
 def _table(path: Path) -> list[dict[str, Any]]:

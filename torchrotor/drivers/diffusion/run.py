@@ -41,8 +41,8 @@ def dmc(
 ) -> DMCResult:
     """The ground-state energy by diffusion Monte Carlo, with `state` as the guide: `print(dmc(train(h)))`.
 
-    The ground state is positive, so the result is exact within its error on any graph, however rough the guide.
-    A better guide gives a smaller error.
+    Without offset charges the ground state is positive, so the result is exact within its error on any graph,
+    however rough the guide. A better guide gives a smaller error.
 
     Args:
         state: The guide. It is left as it is, and the walk runs on its device.
@@ -56,8 +56,7 @@ def dmc(
         progress: Whether to show a progress bar on standard error.
     """
     require_instance(state, VariationalState, "dmc takes the state that train or load_state returns")
-    if state.ansatz.is_complex:
-        raise InputError("The guide must be real and positive, as a trained state is. This one is complex.")
+    require_guide(state)
     time_step, num_walkers = resolved_walk(state.hamiltonian, time_step, num_walkers)
     if max_blocks is None and max_seconds is None and target_error is None:
         max_blocks, max_seconds = defaults.DMC_BLOCKS, defaults.DMC_SECONDS
@@ -101,6 +100,16 @@ def dmc(
     elif target and found.error > target >= 3 * found.statistical_error:
         warnings.warn("The time step keeps the error above dmc.target_error. Lower dmc.time_step.", stacklevel=4)
     return replace(found, seconds=time.perf_counter() - started)
+
+
+def require_guide(state: VariationalState) -> None:
+    if state.hamiltonian.offset_charge is not None:
+        raise InputError(
+            "dmc needs a positive ground state, and offset charges make it complex. Check the energy with solve, or "
+            "for a chain with solver.method dmrg. Whole offset charges change no level, so leave those out."
+        )
+    if state.ansatz.is_complex:
+        raise InputError("The guide must be real and positive, as the ground state is. This one is complex.")
 
 
 def resolved_walk(hamiltonian: RotorHamiltonian, time_step: float | None, num_walkers: int | None) -> tuple[float, int]:

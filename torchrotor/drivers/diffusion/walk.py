@@ -1,6 +1,7 @@
 """Populations of weighted walkers that sample ψ₀ψ, for the ground state ψ₀ and a guide ψ, at several time steps."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.state import VariationalState
-from torchrotor.sampling.diffusion import Walkers, move_walkers
+from torchrotor.sampling.diffusion import Walkers, move_coupled_walkers, move_walkers
 from torchrotor.support.devices import generator_for
 from torchrotor.support.errors import ComputationError
 
@@ -29,6 +30,12 @@ class Walk:
         self.state, self.guide = state, state.served
         self.time_steps = time_step * x.new_tensor(STEP_FACTORS)
         self.step_sizes = (self.time_steps[:, None] * state.hamiltonian.h).sqrt()
+        self.mover: Callable[..., tuple[Tensor, Tensor]] = move_walkers
+        if (matrix := state.hamiltonian.kinetic_matrix) is not None:
+            self.mover, self.step_sizes = (
+                move_coupled_walkers,
+                torch.linalg.cholesky(self.time_steps[:, None, None] * matrix),
+            )
         self.walkers = Walkers.at(self.guide, state.hamiltonian, x.contiguous())
         self.travel = x.new_zeros(2, len(x))
         """The squared displacement that was accepted and that was proposed, at each time step."""
@@ -90,7 +97,7 @@ class Walk:
         x = moving.x
         noise = torch.randn(x.shape, generator=generator, dtype=torch.float32, device=x.device)  # 4 times as fast
         bar = torch.rand(x.shape[:3], generator=generator, dtype=x.dtype, device=x.device)
-        chance, proposed = move_walkers(self.guide, self.state.hamiltonian, moving, self.step_sizes[:due], noise, bar)
+        chance, proposed = self.mover(self.guide, self.state.hamiltonian, moving, self.step_sizes[:due], noise, bar)
         self.travel[:, :due] += torch.stack([chance * proposed, proposed]).sum((2, 3))
 
     def _comb(self, weight: Tensor, generator: torch.Generator) -> None:

@@ -98,8 +98,9 @@ class Flow:
         power = energy.new_zeros(2, dtype=torch.float64)  # ½ dE/dt along the fits of both changes
         for part, factor in self.parts:
             dtype = torch.complex128 if part.is_complex else torch.float32
-            tangents = Tangents(part.jacobian(self.x, dtype), weights)
-            wanted = tangents.embed(factor * changes if part.is_complex else (factor * changes).real)
+            stacked = part.is_complex and not self.parameters[0].is_complex()
+            tangents = Tangents(part.jacobian(self.x, dtype), weights, stacked=stacked)
+            wanted = tangents.embed((factor + 0j) * changes if part.is_complex else (factor * changes).real)
             fits.append(tangents.fit(wanted, self.diag_shift))
             matrices.append(tangents.matrix)
             targets.append(wanted[:, 0])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrotor.drivers.measurement import GROUPS, group_means, in_groups, measure
-from torchrotor.drivers.observables import Observable
+from torchrotor.drivers.observables import Observable, polarisation
 from torchrotor.drivers.state import VariationalState
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
@@ -26,8 +26,9 @@ class Recorder:
     """
 
     def __init__(
-        self, initial: VariationalState, observables: Mapping[str, Observable], samples: int, seed: int
+        self, initial: VariationalState, observables: Mapping[str, Observable], samples: int, seed: int, general: bool
     ) -> None:
+        self.general, self.standard = general, (*STANDARD[:-1], "polarisation") if general else STANDARD
         self.initial, self.observables, self.samples, self.seed = initial.served, observables, samples, seed
         sampling = in_groups(initial, seed)
         self.x = torch.cat([batch.x for batch in sampling.fresh_samples(samples)])
@@ -47,11 +48,12 @@ class Recorder:
             return (forward.mean() * backward.exp()).real
 
         seed = int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
-        found = measure(
-            now, {**self.observables, "return_probability": return_probability}, num_samples=self.samples, seed=seed
-        )
+        own: dict[str, Observable] = {**self.observables, "return_probability": return_probability}
+        if self.general and not hamiltonian.is_general:  # every point has the same keys
+            own["polarisation"] = polarisation
+        found = measure(now, own, num_samples=self.samples, seed=seed)
         point = {}
-        for name in (*STANDARD, *self.observables, "return_probability"):
+        for name in (*self.standard, *self.observables, "return_probability"):
             if name in found:
                 point[name], point[f"{name}_error"] = (np.asarray(value).tolist() for value in found[name])
         relative = float((forward / forward.mean()).real.std()) / math.sqrt(GROUPS)

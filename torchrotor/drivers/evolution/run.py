@@ -112,7 +112,9 @@ def evolve(
     trajectory.warning = loop.saved.get("warning")
     for point in points:
         on_point(point)
-    record = Recorder(state, functions, samples, seed)
+    record = Recorder(
+        state, functions, samples, seed, any(each.is_general for each in (state.hamiltonian, *map(drive, times)))
+    )
 
     with loop.running(
         lambda: {"integrator": vars(clock), "points": points, "warning": trajectory.warning},

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchrotor.ansatz import Product, TermNet
 from torchrotor.ansatz.base import Ansatz, adapt
 from torchrotor.ansatz.network.module import RotorNet
 from torchrotor.ansatz.network.revival import revive
@@ -26,13 +27,20 @@ _LOOKS = 23  # at a drive, beside its output times and breaks. It is prime, so t
 def moving_copy(
     state: VariationalState, drive: Drive, times: Sequence[float], imaginary: bool, num_samples: int | None, seed: int
 ) -> VariationalState:
-    def evolving(real: Ansatz) -> Ansatz:
-        return real if imaginary or real.is_complex else real.to_complex()
+    met = _met_on_the_way(drive, times)
+    needs_phase = not imaginary or (any(each.offset_charge is not None for each in met) and not state.ansatz.is_complex)
+    if len({parameter.is_complex() for parameter in state.ansatz.trainable_parameters()}) > 1:
+        raise InputError(
+            "An ansatz with both real and complex parameters cannot evolve. Make them all real or complex."
+        )
+
+    def evolving(ansatz: Ansatz) -> Ansatz:
+        return ansatz.to_complex() if needs_phase and not ansatz.has_free_phase else ansatz
 
     if num_samples is None:  # by the state as it is given, so that a saved run resumes whatever adapting adds
         fewest, most = defaults.EVOLVE_SAMPLES
         num_samples = min(max(8 * evolving(state.ansatz).num_trainable, fewest), most)
-    ansatz = evolving(_prepared(state, drive, times))
+    ansatz = evolving(_prepared(state, met))
     parameters = ansatz.num_trainable
     if not parameters:
         raise InputError("The ansatz has no trainable parameter, so it cannot evolve.")
@@ -52,9 +60,14 @@ def moving_copy(
     return moving
 
 
-def _prepared(state: VariationalState, drive: Drive, times: Sequence[float]) -> Ansatz:
-    ansatz = copy.deepcopy(state.ansatz)
-    for hamiltonian in _met_on_the_way(drive, times):
+def _prepared(state: VariationalState, met: Sequence[RotorHamiltonian]) -> Ansatz:
+    """For the general model, a blank factor brings whatever the ansatz has no room for."""
+    ansatz, all_met = copy.deepcopy(state.ansatz), [state.hamiltonian, *met]
+    if any(each.is_general for each in all_met) or any(isinstance(part, TermNet) for part in ansatz.modules()):
+        if any(parameter.is_complex() for parameter in ansatz.parameters()):
+            return ansatz
+        return Product(ansatz, TermNet.blank(all_met).to(state.chains.x.device))
+    for hamiltonian in met:
         adapt(ansatz, hamiltonian)
     for net in ansatz.modules():
         if type(net) is RotorNet and net.is_adapted:

@@ -30,6 +30,8 @@ def softest_excitation(state: VariationalState, x: Tensor) -> float:
     costs about ω₁ in an ordered state, and 2ω₀ in a disordered one.
     """
     hamiltonian, n = state.hamiltonian, state.hamiltonian.num_sites
+    if hamiltonian.is_general:
+        return _FEYNMAN_SHARE * _softest_of_any_charge(state, x)
     cost = hamiltonian.manifold.dim / 2 * hamiltonian.h.cpu()
     if n > _MOST_CORRELATED:  # the two halves of the system, turning against each other
         return 4 / float((1 / cost[cost > 0]).sum())
@@ -45,6 +47,20 @@ def softest_excitation(state: VariationalState, x: Tensor) -> float:
         elif cost[sites].any():
             gaps.append(float(cost[sites]))
     return _FEYNMAN_SHARE * min(gaps)
+
+
+def _softest_of_any_charge(state: VariationalState, x: Tensor) -> float:
+    """The same with no symmetry to lean on: the least ½ ⟨∇f·h∇f⟩ / Var f over sums f of the cos θ_i and sin θ_i."""
+    values, slopes = x.mT.flatten(1), torch.cat([-x[..., 1], x[..., 0]], dim=1)
+    means, squares, costs = (
+        state.chains.average(part / len(x)).cpu() for part in (values.sum(0), values.T @ values, slopes.T @ slopes)
+    )
+    costs *= torch.from_numpy(state.hamiltonian.charging()[0]).repeat(2, 2) / 2
+    rates, modes = torch.linalg.eigh(costs)
+    whitened = modes * rates.clamp(min=1e-9 * rates[-1]).rsqrt()
+    return 1 / float(
+        torch.linalg.eigvalsh(whitened.T @ (squares - means.outer(means)) @ whitened)[-1].clamp(min=1e-300)
+    )
 
 
 class Trend(pl.Callback):

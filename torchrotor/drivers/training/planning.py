@@ -27,8 +27,10 @@ def require_step_memory(
 ) -> None:
     """Refuse a run whose Jacobian, Gram matrix and samples cannot fit, or whose chains cannot go round."""
     samples, parameters = math.prod(sampler.shape), ansatz.num_trainable
+    samples *= 1 + ansatz.is_complex  # the real and the imaginary part are rows of their own
     side = {"parameters": parameters, "samples": samples}.get(optimizer.space, min(parameters, samples))
     copies = 1 if ranks.size == 1 else 3 / ranks.size  # a rank's rows, and its columns as they come and go
+    copies += 2 * ansatz.is_complex / ranks.size
 
     def require(columns: int) -> None:
         jacobian = copies * (8 if optimizer.precision == "double" else 4) * samples * columns

@@ -13,7 +13,7 @@ import lightning.pytorch as pl
 import torch
 from torch import nn
 
-from torchrotor.ansatz import deep_ansatz
+from torchrotor.ansatz import TermNet, deep_ansatz
 from torchrotor.backends.choice import serve
 from torchrotor.backends.seam import Case
 from torchrotor.backends.standalone import MetropolisSampler
@@ -33,10 +33,16 @@ from torchrotor.parallel.launch import join_ranks
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.parallel.threads import sharing_cores
+from torchrotor.problem.charges import count_conserved
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
 from torchrotor.support.checks import require_count, require_folder_to_resume, require_instance
 from torchrotor.support.errors import InputError, UnreliableEstimate
+
+_SECTOR = (
+    "This Hamiltonian conserves a charge, and with offset charges the ground state may have another one than this "
+    "state. Compare the neighbouring total charges with ansatz.charge, or use solve, which tries them."
+)
 
 
 @sharing_cores()
@@ -157,7 +163,7 @@ def _digest(hamiltonian: RotorHamiltonian, ansatz: object, *settings: object) ->
 
 def _shortfall(state: VariationalState, summary: TrainingSummary, target_error: float | None) -> str | None:
     """Why the energy may lie further above the ground state's than its error bar or the target suggests."""
-    remarks = []
+    remarks = [_SECTOR] if _sector_in_doubt(state) else []
     if summary.still_falling:
         remarks.append(
             f"The energy was still falling when training stopped after {summary.steps} steps. It is an upper bound, "
@@ -169,6 +175,19 @@ def _shortfall(state: VariationalState, summary: TrainingSummary, target_error: 
             "dmc or solve gives the true distance."
         )
     return " ".join(remarks) or None
+
+
+def _sector_in_doubt(state: VariationalState) -> bool:
+    """A total charge is beyond doubt if weak and strong coupling both choose it, or if the user has."""
+    hamiltonian = state.hamiltonian
+    if hamiltonian.offset_charge is None:
+        return False
+    conserved = count_conserved(hamiltonian.cosines().merged().moves)
+    if conserved == (1, False) and hamiltonian.conserves_charge and isinstance(state.ansatz, TermNet):
+        return (
+            state.ansatz.charge is None and abs(float((state.ansatz.winding - hamiltonian.offset_charge).sum())) > 0.5
+        )
+    return any(conserved)
 
 
 def _final_samples(state: VariationalState, steps: int, converged: StopWhenConverged) -> int:

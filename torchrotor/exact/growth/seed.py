@@ -27,8 +27,9 @@ def seed_levels(model: FourierModel, num_states: int, max_freq: float = math.inf
     moves = model.shifts if ground_only else (strides[:, None] - strides).flatten()
     keys = _lowest_keys(model, moves, max(_FEWEST_STATES, 2 * model.num_sites**2, 20 * levels), max_freq)
     if len(keys) < num_states:
+        space = "basis" if model.charge is None else f"sector of charge {model.charge}"
         raise InputError(
-            f"The {'basis' if model.charge is None else f'sector of charge {model.charge}'} has {len(keys)} states here, fewer than solver.num_states = "
+            f"The {space} has {len(keys)} states here, fewer than solver.num_states = "
             f"{num_states}. Ask for fewer, or raise solver.max_freq if it is set."
         )
     vectors = torch.linalg.eigh(model.operator(Basis(keys, Ranks())).matrix.to_dense()).eigenvectors.T

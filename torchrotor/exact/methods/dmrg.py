@@ -20,15 +20,13 @@ def solve_dmrg(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor
     Each stage more than halves the error, so the last change of the energy exceeds the error that is left.
     """
     try:
-        from torchrotor.exact.methods.tenpy_adapter import RotorMPS, interactions
+        from torchrotor.exact.methods.tenpy_adapter import RotorMPS
     except ModuleNotFoundError:
         raise InputError("solver.method dmrg needs TeNPy. Install the extra: pip install '.[dmrg]'.") from None
     n = hamiltonian.num_sites
-    bonds = interactions(hamiltonian)
-    if n < 3 or bonds.components().any():
-        raise InputError(
-            "solver.method dmrg needs a connected graph of three rotors or more, in which β = 0 is no bond. Use auto."
-        )
+    bonds = hamiltonian.interactions()
+    if n < 3 or bonds.components().any() or not (hamiltonian.is_general or hamiltonian.beta.all()):
+        raise InputError("solver.method dmrg needs a connected graph of three rotors or more, with no β = 0. Use auto.")
     start = cheapest_frequencies(hamiltonian, request.charge).numpy()
     max_freq = _first_cut_off(hamiltonian) + int(abs(start).max())
 

@@ -17,7 +17,7 @@ from tenpy.models.model import CouplingModel, MPOModel
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import Site
 
-from torchrotor.problem.graph import Graph, distinct_edges
+from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 
 _CHARGE = np_conserved.ChargeInfo([1], ["L"])
@@ -108,7 +108,7 @@ class RotorMPS:
             add(h / 2, [i], ["L L"])
             add(-pull, [i], ["L"])
         for pair in np.argwhere(np.triu(kinetic, 1)):
-            add(kinetic[*pair], pair, ["L", "L"])
+            add(float(kinetic[*pair]), pair, ["L", "L"])
         listed = moves.tolil()
         for sites, multiples, amplitude in zip(listed.rows, listed.data, amplitudes, strict=True):
             names = [" ".join(["Up" if times > 0 else "Down"] * abs(times)) for times in multiples]
@@ -123,13 +123,6 @@ class RotorMPS:
         tensors = [np_conserved.tensordot(widen, self.psi.get_B(i), axes=("p*", "p")) for i in range(n)]
         weights = [*(self.psi.get_SL(i) for i in range(n)), self.psi.get_SR(n - 1)]
         return MPS([site] * n, tensors, weights, unit_cell_width=n)
-
-
-def interactions(hamiltonian: RotorHamiltonian) -> Graph:
-    """The pairs of rotors that a cosine or the kinetic matrix joins."""
-    moves = abs(hamiltonian.cosines().merged().moves)
-    joined = coo_array(moves.T @ moves + (0 if hamiltonian.kinetic_matrix is None else abs(hamiltonian.charging()[0])))
-    return Graph(hamiltonian.num_sites, distinct_edges(np.column_stack([joined.row, joined.col])))
 
 
 def _site(max_freq: int, conserved: bool) -> Any:

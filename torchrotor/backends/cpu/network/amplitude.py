@@ -45,8 +45,8 @@ def tables(net: TermNet) -> Terms:
         for each in (*matrices, quadratic.rotor_couplings(net))
     ]
     offsets, sites, multiples = (part.astype(np.int32) for part in (moves.indptr, moves.indices, moves.data))
-    numbers, *flat = (each.float().numpy() for each in (numbers, *flat))
-    return Terms(net.num_sites, offsets, sites, multiples, numbers, flat[0], flat[1], flat[2], net.is_complex)
+    reals = [each.float().numpy() for each in (numbers, *flat)]
+    return Terms(net.num_sites, offsets, sites, multiples, reals[0], reals[1], reals[2], reals[3], net.is_complex)
 
 
 def outer_rows(rows: Rows, terms: Terms) -> Rows:

@@ -49,7 +49,7 @@ def _flatten(net: TermNet, turns: Tensor | None) -> Network:
     return Network(plan, weights, weights[:0])
 
 
-_METHODS = TermNet.value_and_gradient, TermNet.derivatives, TermNet.second_order, TermNet.jacobian
+_METHODS: tuple[Any, ...] = TermNet.value_and_gradient, TermNet.derivatives, TermNet.second_order, TermNet.jacobian
 KERNELS: Kernels = {
     trajectories: _trajectories,
     **{method: partial(method, engine=Engine(_derivatives, _jacobian)) for method in _METHODS},

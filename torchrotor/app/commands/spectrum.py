@@ -1,0 +1,57 @@
+"""The `sweep` command with the method solve: the exact levels at each value of one config key."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchrotor.app import runs, schema
+from torchrotor.app.commands.points import Point, points_of
+from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.problem import build_hamiltonian
+from torchrotor.exact import solve
+from torchrotor.support import run_files
+from torchrotor.support.errors import InputError
+from torchrotor.support.files import Dispensable, write_table
+from torchrotor.support.progress import progress_bar
+
+
+def run_spectrum(
+    config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
+) -> None:
+    """Into a new folder, or on in an existing one. Finished points are kept."""
+    assert config.sweep is not None
+    if observables:
+        raise InputError("sweep.method solve takes no --observable. Each point's result holds its matrix elements.")
+    points, started = list(points_of(config, config.sweep)), time.perf_counter()
+    out = folder if isinstance(folder, Path) else folder.claim()
+    runs.write_config(out, config)
+    rows, table = list[dict[str, Any]](), Dispensable(out / run_files.SWEEP)
+    with progress_bar("sweep", "point", len(points), shown=progress) as bar:
+        for point in points:
+            rows.append(_row(point, out / run_files.POINTS / point.name, progress))
+            with table:
+                write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+            bar.update()
+    result = {"key": config.sweep.key, "method": "solve", "points": rows, "seconds": time.perf_counter() - started}
+    runs.write_result(out, "sweep", result, config.hamiltonian.labels)
+    with Dispensable("A figure", "`torchrotor plot` draws it later."):
+        draw_folder(out, out)
+    print(f"swept      {len(rows)} points in {result['seconds']:.0f} s\nsaved in   {out}")
+
+
+def _row(point: Point, place: Path, progress: bool) -> dict[str, Any]:
+    if not (place / run_files.RESULT).exists():
+        options = point.config.solver
+        solution = solve(
+            build_hamiltonian(point.config.hamiltonian), **options.model_dump(exclude={"save_state"}), progress=progress
+        )
+        place.mkdir(parents=True, exist_ok=True)
+        runs.write_config(place, point.config)
+        runs.write_result(
+            place, "solve", solution.as_result() | {"method": options.method}, point.config.hamiltonian.labels
+        )
+    result = runs.read_result(place)
+    row = {"size": point.size, "value": point.value, "energy": result["energy"]}
+    row |= {f"transition_{level}": value for level, value in enumerate(result.get("transitions", []), 1)}
+    return row | {key: result[key] for key in ("charge_gap", "charge", "truncation_error", "seconds") if key in result}

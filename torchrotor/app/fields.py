@@ -1,0 +1,69 @@
+"""The types of a config's values, and the base of its sections."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    model_serializer,
+    model_validator,
+)
+
+from torchrotor.support.checks import sphere_dimension
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+def lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def sphere_name(value: Any) -> Any:
+    if (dim := sphere_dimension(value)) is None:
+        raise ValueError(f"must be a sphere from S1, the circle, to S99, not {value!r}")
+    return f"S{dim}"
+
+
+def count_tag(value: Any) -> str:
+    """A tag names a branch of a union. The angle brackets let messages leave it out of a key's path."""
+    return "<list>" if isinstance(value, list | tuple) else "<one>"
+
+
+_one_or_list = Discriminator(count_tag)
+any_case = BeforeValidator(lower)
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+Integer = Annotated[int, Field(ge=-(2**62), le=2**62), BeforeValidator(_no_truth_value)]
+Natural = Annotated[Integer, Field(ge=0)]
+Count = Annotated[Integer, Field(ge=1)]
+Counts = Annotated[Annotated[Count, Tag("<one>")] | Annotated[list[Count], Tag("<list>")], _one_or_list]
+Flags = Annotated[Annotated[bool, Tag("<one>")] | Annotated[list[bool], Tag("<list>")], _one_or_list]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+class Section(Strict):
+    """A part of a config."""
+
+    rare: ClassVar[tuple[str, ...]] = ()
+    """Keys that a stored config leaves out while they are empty."""
+
+    @model_serializer(mode="wrap")
+    def _dumped(self, dump: Any) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None or key not in self.rare}
