@@ -16,9 +16,10 @@ from torchrotor.app.cli import main
 from torchrotor.app.config import load_config
 from torchrotor.app.fields import Section
 from torchrotor.app.inputs import reading
+from torchrotor.app.problem_keys import Changeable
 from torchrotor.support import defaults
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(language):
@@ -70,6 +71,7 @@ SHORT_FORMS = {
     "train": "--trainer.max_steps 3 --trainer.final_samples 2000",
     "solve": "--solver.tol 1e-3",
     "dmc": "--dmc.max_blocks 8 --dmc.num_walkers 8",
+    "sweep": "--sweep.values [0.5]",
     "measure": "--measure.num_samples 2",
     "evolve": "--evolve.t_end 0.01 --evolve.num_points 1",
 }
@@ -122,7 +124,9 @@ def test_the_reference_has_the_keys_and_defaults_of_the_schema(section):
 
 def test_the_reference_names_the_keys_within_keys():
     page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
-    keys = {key for section in Section.__subclasses__() for key in section.model_fields}
+    keys = {
+        key for section in (*Section.__subclasses__(), *Changeable.__subclasses__()) for key in section.model_fields
+    }
     assert {key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)} == set()
 
 

@@ -84,7 +84,14 @@ def fields():
 def config_keys():
     for section in schema.Config.model_fields:
         yield from (f"config {section}.{key}" for key in schema.keys_of(section))
-    for inner in (problem_keys.Lattice, problem_keys.Random, problem_keys.Edge, schema.Span, schema.Knot):
+    for inner in (
+        problem_keys.Lattice,
+        problem_keys.Random,
+        problem_keys.Edge,
+        problem_keys.Term,
+        schema.Span,
+        schema.Knot,
+    ):
         yield from (f"config {inner.__name__} {key}" for key in inner.model_fields)
 
 

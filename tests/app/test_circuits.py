@@ -228,8 +228,8 @@ def test_a_sweep_draws_the_spectrum_over_a_flux_or_a_parameter(write, tmp_path):
 @pytest.mark.parametrize("kind", ["deep", slow("rbm")])
 def test_train_measure_and_compare_on_a_complex_state(kind, write, tmp_path, capsys):
     write(
-        EVERYTHING
-        + f"ansatz: {{kind: {kind}}}\nsampler: {{num_samples: 256, warmup: 20}}\ntrainer: {{max_steps: 15, final_samples: 2}}"
+        EVERYTHING + f"ansatz: {{kind: {kind}}}\nsampler: {{num_samples: 256, warmup: 20}}\n"
+        f"trainer: {{max_steps: 15, final_samples: 2}}"
     )
     assert (
         main(["train", "file.yaml", "--out", "run"])
@@ -239,7 +239,9 @@ def test_train_measure_and_compare_on_a_complex_state(kind, write, tmp_path, cap
     assert main(["measure", "run", "--measure.num_samples", "2", "--out", "measured"]) == 0
     assert main(["solve", "file.yaml", "--compare", "run", "--out", "exact"]) == main(["plot", "measured"]) == 0
     assert load_state("run").ansatz.is_complex
-    assert result(tmp_path / "exact")["fidelity"] > 0.8
+    trial, exact = result(tmp_path / "measured"), result(tmp_path / "exact")
+    excess = trial["energy"] + 4 * trial["energy_error"] - exact["energy"]
+    assert 0 < 1 - exact["fidelity"] < excess / solve(everything(), num_states=2).transitions[0] < 1  # Eckart's bound
     assert len(result(tmp_path / "measured")["charges"]) == 3
     assert main(["dmc", "run", "--out", "walk"]) == 2
     assert "offset charges make it complex" in capsys.readouterr().err
@@ -248,7 +250,8 @@ def test_train_measure_and_compare_on_a_complex_state(kind, write, tmp_path, cap
 
 def test_a_flux_is_ramped_but_not_through_a_torus(write, tmp_path, capsys):
     write(
-        "hamiltonian: {lattice: {kind: square, size: 2}, vertex_weight: 5}\nevolve: {flux: 0.4, ramp_time: 3, t_end: 4, num_points: 1}"
+        "hamiltonian: {lattice: {kind: square, size: 2}, vertex_weight: 5}\n"
+        "evolve: {flux: 0.4, ramp_time: 3, t_end: 4, num_points: 1}"
     )
     exact = "evolve", "file.yaml", "--evolve.method", "exact", "--evolve.tol", "1e-3"
     assert main([*exact, "--evolve.imaginary_time", "true", "--out", "run"]) == 0

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.ansatz.test_terms import Own
+from tests.ansatz.test_terms import Own, shaken
 from tests.general import Cube, charged_array, dipoles, everything, gauge_theory, transmon
-from tests.support import chain, slow
+from tests.support import angle_grid, chain, slow
 from torchrotor import (
     Drive,
     InputError,
@@ -15,6 +15,7 @@ from torchrotor import (
     RotorHamiltonian,
     RotorRBM,
     TermNet,
+    VariationalState,
     dmc,
     evolve,
     evolve_exact,
@@ -66,11 +67,14 @@ def test_a_real_ansatz_is_refused_under_offset_charges():
         train(charged_array(3), RotorRBM(3))
 
 
-def test_observables_are_those_of_the_exact_state():
-    model, cube = everything((0.1, 0.15, -0.1)).with_weights(h=6.0), Cube(3, 5)
-    found, ground = measure(trained(model, steps=60), num_samples=20_000), cube.levels(model)[1][:, 0]
+def test_observables_are_those_of_the_state_by_quadrature():
+    model, cube = everything(), Cube(3, 7)
+    state = VariationalState(model, shaken(TermNet(model, seed=0)))
+    psi = torch.fft.fftshift(torch.fft.fftn(state.ansatz(angle_grid(3, 15)).detach().exp().view(15, 15, 15)))
+    found, vector = measure(state, num_samples=20_000), (psi / psi.norm()).flatten().numpy()
     bonds = zip(model.graph.edges, model.beta.tolist(), model.phase.tolist(), strict=True)
     operators = {
+        "energy": [cube.matrix(model)],
         "charges": [cube.charge(i) for i in range(3)],
         "cosines": [cube.cos([i], [1]) for i in range(3)],
         "sines": [cube.sin([i], [1]) for i in range(3)],
@@ -79,16 +83,23 @@ def test_observables_are_those_of_the_exact_state():
         "term_currents": [-weight * cube.sin(*term) for weight, *term in model.terms],
     }
     for name, each in operators.items():
-        exact = np.array([np.vdot(ground, operator @ ground).real for operator in each])
-        assert (abs(found[name].mean - exact) < 4 * found[name].error + 3e-3).all(), name
+        exact = np.array([np.vdot(vector, operator @ vector).real for operator in each])
+        assert (abs(found[name].mean - exact) < 4 * found[name].error + 1e-9).all(), name
 
 
-@pytest.mark.parametrize("matrix", [True, slow(False)])
+@pytest.mark.slow
+@pytest.mark.parametrize("matrix", [True, False])
 def test_dmc_is_exact_with_a_rough_guide(matrix):
     model = everything(None) if matrix else everything(None).with_weights(h=3.0)
     guide, exact = trained(model, steps=2), solve(model).energy
     found = dmc(guide, max_blocks=300, num_walkers=512, progress=False)
     assert abs(found.energy - exact) < 3.5 * found.error < guide.energy.mean - exact
+
+
+def test_dmc_with_a_kinetic_matrix_and_no_guide_at_all():
+    model = gauge_theory()
+    found = dmc(VariationalState(model, Jastrow(lattice.chain(4))), max_blocks=200, num_walkers=256, progress=False)
+    assert abs(found.energy - 3.0805997130) < 3.5 * found.error < 0.05
 
 
 def test_a_state_goes_on_to_another_model_and_opens_from_its_folder(tmp_path):
@@ -116,8 +127,8 @@ def test_a_doubtful_sector_is_named_and_another_can_be_asked_for():
     "case",
     [
         lambda: (
-            ring := RotorHamiltonian(lattice.chain(3, periodic=True), 5.0),
-            Jastrow(ring.graph),
+            RotorHamiltonian(lattice.chain(3, periodic=True), 5.0),
+            RotorRBM(3, 9, bias=False, seed=0),
             {"flux": 0.4},
             0.1,
         ),

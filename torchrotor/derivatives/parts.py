@@ -45,14 +45,16 @@ class Part(nn.Module):
 
     def __init__(self, whole: nn.Module, index: int) -> None:
         super().__init__()
-        self.whole, self.index, self.separable = whole, index, True
+        self.whole, self.index = whole, index
+        self._title = f"The {('real', 'imaginary')[index]} part of {type(getattr(whole, 'module', whole)).__name__}"
+        self._untraceable: str | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.separable:
+        if self._untraceable is None:
             with suppress(TypeError, AttributeError, RuntimeError), _KeepingApart():
                 if isinstance(pair := self.whole(x), _Pair):
                     return pair.parts[self.index].reshape(len(x))
-            self.separable = False
+            self._untraceable = "it computes with complex numbers, and does not only join two real results at its end"
         value = self.whole(x)
         return (value.imag if self.index else value.real) * 1
 

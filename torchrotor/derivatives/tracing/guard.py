@@ -98,7 +98,7 @@ def traced_or(
         cause = str(error)
     result = plain()
     if not history.noted and not x.is_meta:
-        history.noted, name = True, type(own).__name__
+        history.noted, name = True, getattr(module, "_title", type(own).__name__)
         note = f"{name} gets derivatives from autograd, which is right but slower than tracing it. The cause: {cause}."
         warnings.warn(note, SlowDerivatives, stacklevel=2)
     return result
@@ -123,6 +123,8 @@ def _bound(module: nn.Module, x: Tensor, history: _History) -> Bound:
         try:
             with _explained():
                 function, recording = _recorded(module, x)
+                if isinstance(cause := getattr(module, "_untraceable", None), str):
+                    raise Untraceable(cause)
                 held[key] = Bound(_plan(history, recording, lambda: require_no_export(function, x)), recording)
         except Untraceable as error:
             held[key] = str(error)

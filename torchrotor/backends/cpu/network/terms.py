@@ -37,6 +37,7 @@ def _trajectories(served: Served, x: Tensor, *moves: Any) -> tuple[Tensor, Tenso
     return trajectory.run(_flatten(net, None), amplitude.tables(net), x, *moves)
 
 
+@torch.no_grad()
 def _flatten(net: TermNet, turns: Tensor | None) -> Network:
     turned, (known, plan) = None if turns is None else turns.T.numpy() != 0, _PLANS.get(net.shells, (None, None))
     if plan is None or (turned is not None and not np.array_equal(turned, known)):
