@@ -10,6 +10,7 @@ import time
 import warnings
 from pathlib import Path
 
+import lightning.pytorch as pl
 import numpy as np
 from report import ROOT, Report
 
@@ -78,15 +79,21 @@ def ring(report):
     report.show(f"{found.basis_size:,} states", found.seconds, "s", at_most=120)
 
 
+class StepClock(pl.Callback):
+    def __init__(self):
+        self.ends = []
+
+    def on_train_batch_end(self, *_):
+        self.ends.append(time.perf_counter())
+
+
 def step(report):
     """A training step, over that of the plain model on the same graph."""
 
     def seconds(model):
-        state = tr.train(model, max_steps=2, final_samples=2, progress=False)
-        few, many = (
-            tr.train(model, state, max_steps=n, final_samples=2, progress=False).summary.seconds for n in (2, 12)
-        )
-        return many - few
+        clock = StepClock()
+        tr.train(model, max_steps=12, final_samples=2, progress=False, callbacks=[clock])
+        return statistics.median(np.diff(clock.ends))
 
     disordered = tr.RotorHamiltonian(tr.lattice.chain(24), tr.disorder.Uniform(3.9, 4.1, seed=0))
     pairs = {
