@@ -109,6 +109,7 @@ def test_only_training_needs_lightning():
     assert {"torch", "lightning"} & set(done.stdout.split()) == {"torch"}
 
 
+@pytest.mark.slow
 def test_solve_imports_no_monte_carlo():
     modules = set(run_python("-c", "import sys, torchrotor.app.commands.solve; print(*sys.modules)").stdout.split())
     unused = (

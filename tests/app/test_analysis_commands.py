@@ -137,7 +137,7 @@ def test_an_evolution_that_stops_keeps_its_points_and_resumes(tmp_path, capsys):
         (("sweep", "sweep.yaml", "--sweep.key", "hamiltonian.vertex_weight", "--sweep.values", "[1, -1]"), "values[1]"),
         (("evolve", ROOT / "configs/chain7.yaml"), "no `evolve` section"),
         (("evolve", ROOT / "configs/quench2x2.yaml", "--evolve.vertex_weight", "[1, 2]"), "evolve: h has 2 values"),
-        (("evolve", ROOT / "configs/quench2x2.yaml", "--evolve.start_from", "run"), "Only h and β"),
+        (("evolve", ROOT / "configs/quench2x2.yaml", "--evolve.start_from", "run"), "Only weights"),
         (("measure", "run", "--observable", "nowhere.py:f"), "--observable"),
         (("plot", "."), "nothing to draw"),
     ],

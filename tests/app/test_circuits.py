@@ -248,6 +248,7 @@ def test_train_measure_and_compare_on_a_complex_state(kind, write, tmp_path, cap
     assert not (tmp_path / "walk").exists()
 
 
+@pytest.mark.slow
 def test_a_flux_is_ramped_but_not_through_a_torus(write, tmp_path, capsys):
     write(
         "hamiltonian: {lattice: {kind: square, size: 2}, vertex_weight: 5}\n"

@@ -12,7 +12,7 @@ from torchrotor.app.config import dump_config, load_config
 from torchrotor.app.inputs import limits
 from torchrotor.app.inputs.graph_file import read_graph
 from torchrotor.app.problem import build_hamiltonian
-from torchrotor.app.schema import GraphFile
+from torchrotor.app.problem_keys import GraphFile
 
 CLEAN = "j,k,beta\n0,1,1.5\n2,1,-0.25\n"
 EDGES = [[0, 1, 1.5], [2, 1, -0.25]]

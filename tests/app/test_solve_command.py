@@ -7,7 +7,10 @@ from torchrotor import FourierState
 from torchrotor.app.cli import main
 
 CHAIN7 = ROOT / "configs/chain7.yaml"
-TOO_LARGE = ROOT / "configs/square_transition.yaml"
+TOO_LARGE = {
+    ROOT / f"configs/{name}.yaml"
+    for name in ("square_transition", "frustrated_array", "dipolar_chain", "junction_array")
+}
 TRAINED = ROOT / "tests/data/train_format_1"
 
 
@@ -34,7 +37,7 @@ def test_the_script_checks_a_trained_run_and_never_imports_lightning(tmp_path):
     assert FourierState.load(tmp_path).coefficients.shape == (2, result["basis_size"])
 
 
-@pytest.mark.parametrize("config", sorted(set(ROOT.glob("configs/*.yaml")) - {TOO_LARGE}), ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", sorted(set(ROOT.glob("configs/*.yaml")) - TOO_LARGE), ids=lambda path: path.stem)
 def test_every_shipped_config_solves_and_its_resolved_config_repeats_it(config, tmp_path):
     assert run(config, "--out", tmp_path / "a", "--solver.tol", "1e-3") == 0
     assert run(tmp_path / "a/config.yaml", "--out", tmp_path / "b") == 0

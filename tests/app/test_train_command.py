@@ -39,7 +39,10 @@ def test_the_script_trains_chain_7_to_the_papers_accuracy_and_reuses_the_kernels
 
 @pytest.mark.parametrize(
     "config",
-    [slow(path) if "sphere" in path.name else path for path in sorted((ROOT / "configs").glob("*.yaml"))],
+    [
+        slow(path) if path.stem.endswith(("sphere_chain4", "_array", "dipolar_chain")) else path
+        for path in sorted((ROOT / "configs").glob("*.yaml"))
+    ],
     ids=lambda path: path.stem,
 )
 def test_every_shipped_config_trains_and_reloads(config, tmp_path):

@@ -89,7 +89,7 @@ def test_a_new_forward_does_not_inherit_closed_forms():
     ("formula", "message"),
     [
         (lambda x: x.sum(1), r"shape \(batch,\)"),
-        (lambda x: x[:, 0, 0] * 1j, "real log ψ"),
+        (lambda x: x[:, 0, 0].long(), "a real or a complex log ψ"),
         (lambda x: x[:, 0, 0].log(), "NaN"),
         (lambda x: x[:, 5, 0], "built for 3 rotors"),
         (lambda x: x[:, 0, 0] - x[:, 0, 0].mean(), "batch normalisation"),

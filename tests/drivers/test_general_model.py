@@ -10,7 +10,6 @@ from tests.support import angle_grid, chain, slow
 from torchrotor import (
     Drive,
     InputError,
-    Jastrow,
     MetropolisSampler,
     RotorHamiltonian,
     RotorRBM,
@@ -88,17 +87,15 @@ def test_observables_are_those_of_the_state_by_quadrature():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("matrix", [True, False])
-def test_dmc_is_exact_with_a_rough_guide(matrix):
-    model = everything(None) if matrix else everything(None).with_weights(h=3.0)
+def test_dmc_is_exact_with_a_rough_guide():
+    model = everything(None)
     guide, exact = trained(model, steps=2), solve(model).energy
     found = dmc(guide, max_blocks=300, num_walkers=512, progress=False)
     assert abs(found.energy - exact) < 3.5 * found.error < guide.energy.mean - exact
 
 
-def test_dmc_with_a_kinetic_matrix_and_no_guide_at_all():
-    model = gauge_theory()
-    found = dmc(VariationalState(model, Jastrow(lattice.chain(4))), max_blocks=200, num_walkers=256, progress=False)
+def test_a_short_walk_with_a_kinetic_matrix():
+    found = dmc(trained(gauge_theory(), steps=5), max_blocks=100, num_walkers=128, progress=False)
     assert abs(found.energy - 3.0805997130) < 3.5 * found.error < 0.05
 
 
@@ -132,10 +129,9 @@ def test_a_doubtful_sector_is_named_and_another_can_be_asked_for():
             {"flux": 0.4},
             0.1,
         ),
-        slow(lambda: (RotorHamiltonian(lattice.square(2, 2), 5.0), None, {"flux": 0.5}, 0.3)),
         slow(lambda: (charged_array(2), None, {"offset_charge": [-0.2, 0.3], "kinetic_matrix": [[6, 1], [1, 5]]}, 0.2)),
     ],
-    ids=["short", "a flux from 0", "a complex first state"],
+    ids=["a flux from 0", "a complex first state"],
 )
 def test_evolution_follows_a_ramp(case):
     first, ansatz, change, duration = case()

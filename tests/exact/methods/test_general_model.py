@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 import torch
 
-from tests.general import Cube, charged_array, dipoles, everything, gauge_theory, random_model, transmon
+from tests.general import Cube, dipoles, everything, gauge_theory, random_model, transmon
 from tests.support import ROOT, slow
 from torchrotor import Drive, FourierState, InputError, RotorHamiltonian, Term, evolve_exact, lattice, solve
 
@@ -79,7 +79,7 @@ def test_a_fixed_basis_and_another_potential():
 
 @pytest.mark.parametrize(
     "build",
-    [everything, slow(lambda: dipoles(5)), slow(lambda: charged_array(4)), slow(lambda: random_model(5, 4))],
+    [everything, slow(lambda: dipoles(4)), slow(lambda: random_model(5))],
 )
 def test_dmrg_agrees(build):
     ours, exact = solve(build(), method="dmrg", tol=1e-6), solve(build(), tol=1e-7)

@@ -29,13 +29,9 @@ class Plan(NamedTuple):
     """The weights of a layer, which are W, then G at `gate_start`, then g or o at `bias_start`."""
     gate_start: int
     bias_start: int
-    axis_lines: int
-    """0 if the shells leave the components apart, and else the sites by which the second component's rows lie on."""
     offsets: Indices
     """With `sources` and `strengths`, one CSR matrix. Its row i·shells + r is A^r_i, and the transposes follow."""
     sources: Indices
-    rotor_sources: Indices
-    """Both are sites j. With `axis_lines` they name a component b too: 2j + b in a field, b·sites + j in the rotors."""
     strengths: NDArray[np.float32]
     cone_offsets: Indices
     """With `cones`, a CSR pattern whose row l·sites + j lists the sites at which layer l depends on rotor j."""
@@ -48,6 +44,11 @@ class Plan(NamedTuple):
     """Each pair's two sites, and where its weight stands."""
     slots: Indices
     """Where each parameter stands among the padded weights."""
+    # A pickle of release 0.1.0 has only the fields above.
+    axis_lines: int = 0
+    """0 if the shells leave the components apart, and else the sites by which the second component's rows lie on."""
+    rotor_sources: Indices = np.empty(0, np.int32)
+    """The sites j of `sources`. With `axis_lines` both name a component b too: 2j + b there, and b·sites + j here."""
 
 
 class Network(NamedTuple):
