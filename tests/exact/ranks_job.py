@@ -22,6 +22,10 @@ CASES = {
     "sector": (UNEVEN, {"max_freq": 9, "num_states": 2}),
     "inverse power": (UNEVEN, {"method": "inverse_power", "max_freq": 3, "tol": 1e-3}),
     "grid": (UNEVEN, {"method": "finite_difference", "grid_points": 11}),
+    "complex": (
+        UNEVEN.with_weights(phase=0.4, offset_charge=0.2, terms=[(-1.0, [0], [2], 0.3), (0.5, [1])]),
+        {"num_states": 2, "tol": 1e-9},
+    ),
     "empty ranks": (RotorHamiltonian(Graph(1), h=2), {"charge": 3}),
 }
 
@@ -32,6 +36,8 @@ def run_cases(group=None):
         solution = solve(hamiltonian, **options, group=group, progress=False)
         results[name] = {"size": solution.basis_size, "energies": [*solution.energies, solution.charge_gap or 0]}
         results[name]["observables"] = solution.correlations.flatten().tolist()
+        if name == "complex":
+            results[name]["observables"] += solution.matrix_elements["cos"].abs().flatten().tolist()
         if name == "adaptive":
             state = VariationalState(hamiltonian, Jastrow(hamiltonian.graph, 0.3))
             results[name]["observables"] += [

@@ -22,12 +22,12 @@ def updates(ranks=ALONE):
     """Three steps on fixed samples, which the ranks share unevenly."""
     found = {}
     for space in ("parameters", "samples"):
-        for size in (1, 37, 90):
+        for size, kind in ((1, torch.float64), (37, torch.float64), (90, torch.float64), (20, torch.complex128)):
             generator = torch.Generator().manual_seed(0)
             theta = torch.zeros(size, dtype=torch.float64, requires_grad=True)
             optimizer = SR([theta], lr=0.05, space=space, precision="double", damping=1.0)
             for _ in range(3):
-                jacobian, energy = (torch.randn(s, generator=generator).double() + 2 for s in ((61, size), 61))
+                jacobian, energy = (torch.randn(s, generator=generator, dtype=kind) + 2 for s in ((61, size), 61))
                 mine = slice(None) if ranks.size == 1 else (slice(20), slice(20, None))[ranks.rank]
                 optimizer.step(jacobian=jacobian[mine], local_energy=energy[mine], ranks=ranks)
             found[f"{space} {size}"] = torch.stack([theta.detach(), theta.grad])

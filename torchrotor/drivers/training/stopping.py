@@ -36,7 +36,7 @@ class StopWhenConverged(pl.Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         energy = outputs.get("on_host", outputs["local_energy"])
-        self.history.append([float(energy.mean()), float(energy.var())])
+        self.history.append([float(energy.mean()), float(energy.var()) + float(outputs.get("imaginary_variance", 0))])
         del self.history[: -2 * max(self.patience or 0, _TARGET_WINDOW)]
         if self.target_error is not None and (windows := self._windows(_TARGET_WINDOW, trainer.global_step)):
             excess = windows[1][:, 1].mean() / softest_excitation(pl_module.state, outputs["x"].flatten(0, 1))

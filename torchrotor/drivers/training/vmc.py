@@ -116,7 +116,8 @@ class VMC(pl.LightningModule):
     @torch.no_grad()
     def training_step(self, *_: Any) -> dict[str, Tensor]:
         """Callbacks get the local energies of all ranks, (draws, chains), as the output "local_energy", a copy of them
-        on the CPU as "on_host", and this rank's samples as "x".
+        on the CPU as "on_host", and this rank's samples as "x". Of complex energies these are the real parts, and
+        "imaginary_variance" is the mean square of the others.
         """
         optimizer: Any = self.optimizers()  # Lightning's wrapper: stepping it is what advances global_step
         scheduler: Any = self.lr_schedulers()
@@ -145,7 +146,10 @@ class VMC(pl.LightningModule):
                 "step_size": float(step_sizes.mean()),
             }
             self._publish(on_host, extra | {"acceptance": acceptance, "lr": lr}, write)
-        return {"local_energy": local_energy, "on_host": on_host, "x": samples.x}
+        outputs = {"local_energy": local_energy, "on_host": on_host, "x": samples.x}
+        if mine.is_complex():
+            outputs["imaginary_variance"] = state.chains.average(mine.imag.square().mean())
+        return outputs
 
     def jacobian(self, x: Tensor, optimizer: SR) -> Jacobian:
         """In the form that is cheapest for a step of this optimiser."""

@@ -103,7 +103,7 @@ class RotorMPS:
             else:
                 terms.add_multi_coupling_term(strength, places, ordered, ["Id"] * (len(places) - 1), **options)
 
-        add(constant + offset @ kinetic @ offset / 2, [0], ["Id"])
+        add(constant + float(offset @ kinetic @ offset) / 2, [0], ["Id"])
         for i, (h, pull) in enumerate(zip(kinetic.diagonal(), kinetic @ offset, strict=True)):
             add(h / 2, [i], ["L L"])
             add(-pull, [i], ["L"])
