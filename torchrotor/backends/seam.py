@@ -53,7 +53,7 @@ class Backend:
         return None
 
     def helpers(self, device: torch.device) -> Kernels:
-        """Kernels that serve any ansatz: for `leap` in `sampling`, and for `sums_of_products` in a trace."""
+        """Kernels that serve any ansatz: for `leap`, for `sums_of_products` in a trace, and for `Dressing`."""
         return {}
 
     def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:

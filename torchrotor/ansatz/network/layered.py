@@ -41,6 +41,12 @@ def by_layer_weight(net: Layered, x: Tensor) -> Tensor:
     """The derivatives of the layers' value by their parameters."""
     layers = Pass(net._layers(), x)
     layers.backward()
+    return columns_of(net, layers)
+
+
+def columns_of(net: Layered, layers: Pass) -> Tensor:
+    """The same, from a pass that has gone backward."""
+    x = layers.x
     by_mix, by_gate, by_site = zip(*layers.jacobian(), strict=True)
     by_class = [x.new_zeros(len(x), *net.readout.shape).index_add_(1, net.site_classes, by) for by in by_site]
     return torch.cat([block.flatten(1) for block in (*by_mix, *by_gate[:-1], *by_class)], dim=1)

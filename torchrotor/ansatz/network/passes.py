@@ -68,12 +68,15 @@ class Pass:
                 v = q * _gate(z)[0] * u
         self.value = (z / q).sum((0, 2, 3))
 
-    def backward(self) -> Tensor:
-        """The gradient by x in the surrounding space. `jacobian` and `curvature` need this call first."""
+    def backward(self, by_u: Tensor | None = None) -> Tensor:
+        """The gradient by x in the surrounding space. `jacobian` and `curvature` need this call first.
+
+        With `by_u`, the value is taken to be Σ by_u·u in the last layer.
+        """
         by_v = self.x
         for layer, (_, u, _, q, z) in zip(self.layers[::-1], self.records[::-1], strict=True):
             if layer.gate is None:
-                adjoint = _Adjoint(u, 1 / q, z * q, z * q * u)
+                adjoint = _Adjoint(u, 1 / q, z * q, z * q * u if by_u is None else by_u)
             else:
                 phi, slope, _ = _gate(z)
                 by_scale = _dot(by_v, u) * q
@@ -107,12 +110,37 @@ class Pass:
         """
         batch, sites, _ = self.x.shape
         total, places = self.x.new_zeros(batch), torch.eye(sites, dtype=self.x.dtype, device=self.x.device)
-        places = places if turns is None else turns
-        stride = max(1, _TANGENT_NUMBERS // max(1, self.records[-1].gathered.numel()))
+        places, stride = places if turns is None else turns, self.stride
         for tangent in Sphere.holding(self.x).tangent_basis(self.x).transpose(1, 2):
             for place, weight in zip(places.split(stride, dim=1), h.to(self.x.dtype).split(stride), strict=True):
                 total += weight @ self._second_derivatives(place[..., None, None, None] * tangent[:, None, ..., None])
         return total
+
+    def tangent(self, dv: Tensor, curved: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
+        """The change of the last layer's u along the directions dv, (sites, directions, batch, d + 1, 1).
+
+        Also returns each gated layer's own second derivative, summed over the directions. Given back as `curved`, these
+        are added on the way, which makes the result a second derivative.
+        """
+        own = []
+        for index, (layer, record) in enumerate(zip(self.layers, self.records, strict=True)):
+            du = _gather(layer.shells, dv) @ layer.mix
+            if layer.gate is None:
+                break
+            u, q, z = (value[:, None] for value in (record.u, record.q, record.z))
+            (phi, slope, bend), e, speed = _gate(z), _dot(u, du), _dot(du, du)
+            dq, dz = e * -(q**3), 2 * e @ layer.gate
+            d_scale = dq * phi + (q * slope) * dz
+            second = dq * (2 * slope * dz - (3 * phi * q * q) * e) + (q * bend) * dz * dz
+            second = second + (2 * q * slope) * (speed @ layer.gate) - (q**3 * phi) * speed
+            own.append((2 * d_scale * du + second * u).sum(1, keepdim=True))
+            dv = (q * phi) * du + d_scale * u + (0 if curved is None else curved[index])
+        return du, own
+
+    @property
+    def stride(self) -> int:
+        """How many directions to carry at once."""
+        return max(1, _TANGENT_NUMBERS // max(1, self.records[-1].gathered.numel()))
 
     def _second_derivatives(self, dv: Tensor) -> Tensor:
         """Along the directions dv, (sites, directions, batch, d + 1, 1). Returns (directions, batch)."""

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 import torch
 
 from torchrotor.ansatz import Ansatz, Product, RotorNet, RotorRBM, TermNet
+from torchrotor.ansatz.excited.dressing import Dressing
 from torchrotor.backends.checking import Trial, caught
 from torchrotor.backends.cpu import general, walk
 from torchrotor.backends.cpu.boltzmann import energy, holomorphic, jacobian, sweep
 from torchrotor.backends.cpu.boltzmann.unit import COMPONENTS
-from torchrotor.backends.cpu.network import evaluate, terms, trajectory
+from torchrotor.backends.cpu.network import dressing, evaluate, terms, trajectory
 from torchrotor.backends.cpu.simd import building
 from torchrotor.backends.cpu.sr.solve import RefiningSolver
 from torchrotor.backends.seam import Backend, Case
@@ -44,7 +45,12 @@ _NETWORK: Kernels = {
     RotorNet.local_values: evaluate.local_values,
     RotorNet.jacobian: evaluate.jacobian,
 }
-_HELPERS: Kernels = {leap: general.leap, sums_of_products: general.sums_of_products}
+_HELPERS: Kernels = {
+    leap: general.leap,
+    sums_of_products: general.sums_of_products,
+    Dressing.jet: dressing.jet,
+    Dressing.pull_back: dressing.pull_back,
+}
 
 
 class Numba(Backend):

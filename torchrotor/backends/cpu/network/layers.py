@@ -89,7 +89,7 @@ def _gather_field(room: Array, plan: Plan, out: int, source: int, i: int, a: int
 
 
 @inline_part
-def _linear(
+def linear(
     room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, i: int, x: int, out: int
 ) -> None:
     """u at site i, in the rows `out`. The first layer reads the rotors in the rows x, and the others the rows v."""
@@ -111,7 +111,7 @@ def _linear(
 
 
 @inline_part
-def _dot(room: Array, first: int, second: int, axes: Any, tiles: Any) -> Any:
+def dot(room: Array, first: int, second: int, axes: Any, tiles: Any) -> Any:
     """Of the vectors of one channel."""
     total = get(room, first) * get(room, second)
     for a in range(1, len(axes)):
@@ -120,14 +120,14 @@ def _dot(room: Array, first: int, second: int, axes: Any, tiles: Any) -> Any:
 
 
 @inline_part
-def _gate(z: Any) -> Any:
+def gate_of(z: Any) -> Any:
     y = rsqrt(1 + z * z)
     slope = y * y * y
     return 1 + z * y, slope, -3 * (z * y) * (slope * y)
 
 
 @lean_part
-def _forward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any) -> Any:
+def forward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any) -> Any:
     """The layers' part of log ψ."""
     size, total = len(tiles) * TILE, zero(room)
     squares, z = rows.spare, rows.spare + size
@@ -137,10 +137,10 @@ def _forward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, til
             here = layer * rows.field + i * len(axes) * size
             u, scalars = rows.u + here, rows.scalars + 3 * (layer * plan.sites + i) * size
             bias = first + plan.bias_start + at(plan.classes, (i,)) * size
-            _linear(room, plan, weights, rows, axes, tiles, layer, i, rows.x, u)
+            linear(room, plan, weights, rows, axes, tiles, layer, i, rows.x, u)
             readout = zero(room)
             for c in range(size):
-                s = _dot(room, u + c, u + c, axes, tiles)
+                s = dot(room, u + c, u + c, axes, tiles)
                 q = rsqrt(1 + s)
                 put(room, squares + c, s)
                 put(room, scalars + 3 * c, q)
@@ -155,18 +155,24 @@ def _forward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, til
             for c in range(size):
                 shifted = get(room, z + c)
                 put(room, scalars + 3 * c + 1, shifted)
-                scale = get(room, scalars + 3 * c) * _gate(shifted)[0]
+                scale = get(room, scalars + 3 * c) * gate_of(shifted)[0]
                 for a in range(len(axes)):
                     put(room, rows.v + here + a * size + c, scale * get(room, u + a * size + c))
     return total
 
 
 @lean_part
-def _backward(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, by_weight: int) -> None:
-    """The adjoints, after `_forward`. Unless `by_weight` is 0, each weight's derivative is added to the rows there."""
+def backward(
+    room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, by_weight: int, given: int
+) -> None:
+    """The adjoints, after `forward`. Unless `by_weight` is 0, each weight's derivative is added to the rows there.
+
+    `given` is 1 if the rows `by_u` hold the last layer's adjoints already, and else 0.
+    """
     for layer in range(plan.layers - 1, -1, -1):
         for i in range(plan.sites):
-            _adjoint_of_u(room, plan, weights, rows, axes, tiles, layer, i)
+            if layer < plan.layers - given:
+                _adjoint_of_u(room, plan, weights, rows, axes, tiles, layer, i)
             if by_weight:
                 _add_weight_slopes(room, plan, rows, axes, tiles, layer, i, by_weight + layer * plan.layer_size)
         for j in range(plan.sites if layer else 0):
@@ -193,8 +199,8 @@ def _adjoint_of_u(
                 put(room, by_u + a * size + c, by_s * get(room, u + a * size + c))
         return
     for c in range(size):
-        q, (phi, slope, _) = get(room, scalars + 3 * c), _gate(get(room, scalars + 3 * c + 1))
-        by_scale = _dot(room, by_v + c, u + c, axes, tiles) * q
+        q, (phi, slope, _) = get(room, scalars + 3 * c), gate_of(get(room, scalars + 3 * c + 1))
+        by_scale = dot(room, by_v + c, u + c, axes, tiles) * q
         put(room, by_z + c, by_scale * slope)
         put(room, scale + c, q * phi)
         put(room, scalars + 3 * c + 2, by_scale * (q * phi) * q)
@@ -213,7 +219,7 @@ def _adjoint_of_u(
 def _adjoint_of_input(
     room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, j: int
 ) -> None:
-    """The transpose of `_linear`, as a gather too: sums in registers are twice as fast as scattered ones."""
+    """The transpose of `linear`, as a gather too: sums in registers are twice as fast as scattered ones."""
     size, first = len(tiles) * TILE, layer * plan.layer_size
     for a in range(len(axes)):
         _gather_field(room, plan, rows.spare, rows.by_u, plan.sites + j, a, axes, tiles)
@@ -256,7 +262,7 @@ def _add_weight_slopes(
         put(room, bias + c, get_tile(room, bias + c) + by_z)
         for k in range(size if layer < plan.layers - 1 else 0):
             row = out + plan.gate_start + k * size + c
-            put(room, row, get_tile(room, row) + _dot(room, u + k, u + k, axes, tiles) * by_z)
+            put(room, row, get_tile(room, row) + dot(room, u + k, u + k, axes, tiles) * by_z)
     for a in range(len(axes)):
         if layer:
             source = rows.v + (layer - 1) * rows.field + a * size
@@ -276,9 +282,9 @@ def _add_weight_slopes(
 def value_and_slope(
     room: Array, plan: Plan, weights: Array, couplings: Array, rows: Rows, axes: Any, tiles: Any, by_weight: int
 ) -> Any:
-    """log ψ, and in the rows `by_x` its gradient in the surrounding space. `_backward` explains `by_weight`."""
-    n, total = plan.sites, _forward(room, plan, weights, rows, axes, tiles)
-    _backward(room, plan, weights, rows, axes, tiles, by_weight)
+    """log ψ, and in the rows `by_x` its gradient in the surrounding space. `backward` explains `by_weight`."""
+    n, total = plan.sites, forward(room, plan, weights, rows, axes, tiles)
+    backward(room, plan, weights, rows, axes, tiles, by_weight, 0)
     width = n + -n % TILE
     for a in range(len(axes) if len(couplings) else 0):
         for first in range(0, width, TILE):
@@ -329,24 +335,24 @@ def _carry_tangent(
     here, scalars = layer * rows.field + i * len(axes) * size, rows.scalars + 3 * (layer * plan.sites + i) * size
     u, by_v, dv = rows.u + here, rows.by_v + here, rows.v + here
     dots, half_dz, du = rows.spare, rows.spare + size, rows.spare + 2 * size
-    _linear(room, plan, weights, rows, axes, tiles, layer, i, rows.dx, du)
+    linear(room, plan, weights, rows, axes, tiles, layer, i, rows.dx, du)
     if layer == plan.layers - 1:
         for c in range(size):
-            scaled = get(room, scalars + 3 * c) * _dot(room, du + c, u + c, axes, tiles)
-            total += get(room, scalars + 3 * c + 2) * (_dot(room, du + c, du + c, axes, tiles) - scaled * scaled)
+            scaled = get(room, scalars + 3 * c) * dot(room, du + c, u + c, axes, tiles)
+            total += get(room, scalars + 3 * c + 2) * (dot(room, du + c, du + c, axes, tiles) - scaled * scaled)
         return total
     for c in range(size):
-        total += get(room, scalars + 3 * c + 2) * _dot(room, du + c, du + c, axes, tiles)
-        put(room, dots + c, _dot(room, du + c, u + c, axes, tiles))
+        total += get(room, scalars + 3 * c + 2) * dot(room, du + c, du + c, axes, tiles)
+        put(room, dots + c, dot(room, du + c, u + c, axes, tiles))
     for c in range(0, size, TILE):
         gate = layer * plan.layer_size + plan.gate_start + c
         put(room, half_dz + c, mix(zero_tile(room), room, dots, size, weights, gate, size, 1))
     for c in range(size):
         q, dz = get(room, scalars + 3 * c), 2 * get(room, half_dz + c)
-        phi, slope, bend = _gate(get(room, scalars + 3 * c + 1))
+        phi, slope, bend = gate_of(get(room, scalars + 3 * c + 1))
         shrink, d_phi = q * q * get(room, dots + c), slope * dz  # -dq/q, and dφ
         scale, d_scale = q * phi, q * (d_phi - shrink * phi)
-        along_u, along_du = _dot(room, by_v + c, u + c, axes, tiles), _dot(room, by_v + c, du + c, axes, tiles)
+        along_u, along_du = dot(room, by_v + c, u + c, axes, tiles), dot(room, by_v + c, du + c, axes, tiles)
         total += 2 * d_scale * along_du + along_u * q * (shrink * (3 * phi * shrink - 2 * d_phi) + bend * dz * dz)
         for a in range(len(axes)):
             put(room, dv + a * size + c, scale * get(room, du + a * size + c) + d_scale * get(room, u + a * size + c))

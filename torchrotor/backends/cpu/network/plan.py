@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, vstack
+from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchrotor.ansatz.network.layered import Layered
@@ -16,6 +17,7 @@ from torchrotor.backends.cpu.simd.tiles import TILE
 Indices = NDArray[np.int32]
 
 _PLANS = WeakIdKeyDictionary()  # by a network's `shells`, for as long as it has those
+_TURNED = WeakIdKeyDictionary()  # the same for layers alone, with the sites that the last directions turned
 
 
 class Plan(NamedTuple):
@@ -75,6 +77,20 @@ def flatten(net: RotorNet) -> Network:
     couplings = np.zeros((net.num_sites, padded(net.num_sites)), dtype=np.float32)
     couplings[:, : net.num_sites] = net.couplings().numpy()
     return Network(plan, weights, couplings.ravel())
+
+
+@torch.no_grad()
+def flatten_layers(net: Layered, turns: Tensor | None) -> Network:
+    """The layers alone, for derivatives along `turns`, (sites, directions), or for none."""
+    turned, (known, plan) = None if turns is None else turns.T.numpy() != 0, _TURNED.get(net.shells, (None, None))
+    if plan is None or (turned is not None and not np.array_equal(turned, known)):
+        none = np.empty((0, 2), dtype=np.int64)
+        plan = make_plan(net, none, none[:, 0], turned)
+        _TURNED[net.shells] = turned, plan
+    weights = np.zeros(net.layers * plan.layer_size, dtype=np.float32)
+    own = net.entry, net.mix, net.gate, net.gate_bias, net.readout
+    weights[plan.slots] = torch.cat([value.flatten() for value in own]).numpy()
+    return Network(plan, weights, weights[:0])
 
 
 def padded(count: int) -> int:
