@@ -71,6 +71,7 @@ SHORT_FORMS = {
     "train": "--trainer.max_steps 3 --trainer.final_samples 2000",
     "solve": "--solver.tol 1e-3",
     "dmc": "--dmc.max_blocks 8 --dmc.num_walkers 8",
+    "excite": "--excite.max_steps 1 --excite.final_samples 2",
     "sweep": "--sweep.values [0.5]",
     "measure": "--measure.num_samples 2",
     "evolve": "--evolve.t_end 0.01 --evolve.num_points 1",

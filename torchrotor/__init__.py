@@ -32,6 +32,8 @@ _HOMES = {
     "torchrotor.app.states": ("load_state",),
     "torchrotor.drivers.diffusion.extrapolation": ("DMCResult",),
     "torchrotor.drivers.diffusion.run": ("dmc",),
+    "torchrotor.drivers.excitation.result": ("Excitations",),
+    "torchrotor.drivers.excitation.run": ("excite",),
     "torchrotor.drivers.training.stopping": ("StopWhenConverged",),
     "torchrotor.drivers.measurement": ("Measured", "Measurements", "measure"),
     "torchrotor.drivers.evolution.run": ("evolve",),
@@ -70,6 +72,8 @@ if TYPE_CHECKING:
     from torchrotor.drivers.diffusion.extrapolation import DMCResult
     from torchrotor.drivers.diffusion.run import dmc
     from torchrotor.drivers.evolution.run import evolve
+    from torchrotor.drivers.excitation.result import Excitations
+    from torchrotor.drivers.excitation.run import excite
     from torchrotor.drivers.measurement import Measured, Measurements, measure
     from torchrotor.drivers.overlap import fidelity
     from torchrotor.drivers.state import VariationalState

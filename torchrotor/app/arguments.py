@@ -15,6 +15,7 @@ _SUMMARIES = {
     "train": "Find the ground state by variational Monte Carlo",
     "solve": "Find the exact energy of a small graph, without sampling",
     "dmc": "Find the exact energy of any graph, guided by a trained state",
+    "excite": "Find excited states and gaps above a trained state",
     "measure": "Measure the observables of a trained state",
     "sweep": "Train and measure at each value of one config key",
     "evolve": "Evolve the ground state in time under other weights",
@@ -26,6 +27,7 @@ EXAMPLES = {
     "train": ("square3x3 --trainer.max_seconds 10", "mine.yaml --hamiltonian.lattice.size '[4, 4]' --out logs/mine"),
     "solve": ("square3x3 --solver.tol 1e-6", "chain7 --solver.num_states 4 --solver.charge_gap true"),
     "dmc": ("logs/mine --dmc.max_seconds 30",),
+    "excite": ("logs/mine --excite.num_states 3", "logs/mine --excite.charge 1 --excite.num_states 1"),
     "measure": ("logs/mine --measure.num_samples 1e6",),
     "sweep": ("square_transition --sweep.sizes '[4, 6]'",),
     "evolve": ("quench2x2", "quench2x2 --evolve.method exact"),
@@ -44,6 +46,7 @@ _SECTIONS = {
     "train": ("hamiltonian", "ansatz", "sampler", "optimizer", "trainer"),
     "solve": ("hamiltonian", "solver"),
     "dmc": ("dmc",),
+    "excite": ("excite",),
     "measure": ("measure",),
     "sweep": ("sweep",),
     "evolve": ("evolve",),
@@ -123,14 +126,20 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CONFIG",
         help="a YAML or JSON file, or a shipped config's name",
     )
-    add("dmc", "run_dir", **optional, metavar="RUN_DIR", help="a folder that train wrote")
+    add("dmc excite", "run_dir", **optional, metavar="RUN_DIR", help="a folder that train wrote")
     add("measure", "run_dir", type=Path, metavar="RUN_DIR", help="a folder that train wrote")
     add("plot", "run_dir", type=Path, metavar="RUN_DIR", help="a folder that any command wrote")
     add("configs", "name", nargs="?", metavar="NAME", help="the config to print")
     add(computing, "--out", type=Path, metavar="DIR", help="the run folder (default: a new one in logs/)")
     add("plot", "--out", type=Path, metavar="DIR", help="where the figures go (default: that folder)")
     add(computing, "--overwrite", action="store_true", help="replace the run that --out holds")
-    add("train solve dmc sweep evolve", "--resume", type=Path, metavar="DIR", help="go on with the run in this folder")
+    add(
+        "train solve dmc excite sweep evolve",
+        "--resume",
+        type=Path,
+        metavar="DIR",
+        help="go on with the run in this folder",
+    )
     add("solve", "--compare", type=Path, metavar="RUN_DIR", help="also report the fidelity with this trained run")
     add(
         "measure sweep evolve",

@@ -68,17 +68,19 @@ def _solve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
 
 
 def _dmc(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
-    from torchrotor.app import runs
-
-    _require_one_process("dmc")
-    resume = _resumes(arguments, arguments.run_dir, "Give the folder of a trained run")
-    source = arguments.resume or arguments.run_dir
-    config = runs.config_of_run(source, overrides, "dmc", resume=resume)
+    config, source, folder = _from_trained(arguments, overrides)
     with _importing(arguments):
         from torchrotor.app.commands.dmc import run_dmc
 
-    folder = None if resume else _new_folder(arguments, f"{source.resolve().name}-dmc", source)
     run_dmc(config, source, folder, progress=not arguments.quiet)
+
+
+def _excite(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    config, source, folder = _from_trained(arguments, overrides)
+    with _importing(arguments):
+        from torchrotor.app.commands.excite import run_excite
+
+    run_excite(config, source, folder, progress=not arguments.quiet)
 
 
 def _measure(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
@@ -132,8 +134,21 @@ def _doctor(arguments: argparse.Namespace, _: dict[str, str]) -> None:
     run_doctor()
 
 
-_RUNS = _train, _solve, _dmc, _measure, _sweep, _evolve, _plot, _configs, _doctor
+_RUNS = _train, _solve, _dmc, _excite, _measure, _sweep, _evolve, _plot, _configs, _doctor
 _COMMANDS = {run.__name__[1:]: run for run in _RUNS}
+
+
+def _from_trained(
+    arguments: argparse.Namespace, overrides: dict[str, str]
+) -> tuple["Config", Path, "NewFolder | None"]:
+    """The config, the folder that holds the state, and the one to make, which is None for a run that goes on."""
+    from torchrotor.app import runs
+
+    _require_one_process(command := arguments.command)
+    resume = _resumes(arguments, arguments.run_dir, "Give the folder of a trained run")
+    source = arguments.resume or arguments.run_dir
+    config = runs.config_of_run(source, overrides, command, resume=resume)
+    return config, source, None if resume else _new_folder(arguments, f"{source.resolve().name}-{command}", source)
 
 
 def _new_or_resumed(

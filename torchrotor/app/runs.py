@@ -29,6 +29,7 @@ _FREE_ON_RESUME = {
     "train": "max_steps max_seconds patience target_error final_samples reference_energy log_every checkpoint_every",
     "solve": "tol max_iterations max_cg_iterations max_seconds max_memory_gb save_state",
     "dmc": "max_blocks max_seconds target_error",
+    "excite": "max_steps max_seconds target_error final_samples",
     "evolve": "max_projection_error step_tol diag_shift measure_samples tol",
     "sweep": "",
 }

@@ -183,6 +183,7 @@ class Sweep(Section):
     sizes: list[Count] | None = None
     warm_start: bool = True
     max_steps: Count | None = None
+    gap: bool = False
 
     @model_validator(mode="after")
     def _distinct(self) -> "Sweep":
@@ -197,8 +198,11 @@ class Sweep(Section):
             "optimizer",
             "trainer",
             "measure",
+            *["excite"] * self.gap,
         ):
             raise ValueError("`key` must be one that training or measuring uses, such as hamiltonian.edge_weight")
+        if self.gap and self.method == "solve":
+            raise ValueError("with `method: solve`, gaps come from solver.num_states and solver.charge_gap, not `gap`")
         if self.sizes and self.key == "hamiltonian.lattice.size":
             raise ValueError("`key` and `sizes` both set the size, so leave out one")
         return self
@@ -210,6 +214,16 @@ class DMC(Section):
     max_blocks: Annotated[Integer, Field(ge=8)] | None = None
     max_seconds: Positive | None = None
     target_error: Positive | None = None
+    seed: Natural = 0
+
+
+class Excite(Section):
+    num_states: Count = defaults.NUM_EXCITED
+    charge: Integer | None = None
+    max_steps: Natural | None = None
+    max_seconds: Positive | None = None
+    target_error: Positive | None = None
+    final_samples: Annotated[Integer, Field(ge=2)] = defaults.FINAL_SAMPLES
     seed: Natural = 0
 
 
@@ -253,6 +267,7 @@ class Config(Section):
     solver: Solver = Solver()
     measure: Measure = Measure()
     dmc: DMC = DMC()
+    excite: Excite = Excite()
     sweep: Sweep | None = None
     evolve: Evolve | None = None
 

@@ -56,6 +56,13 @@ def load_on_device(folder: Path, config: schema.Config) -> VariationalState:
     return on_device(state if state.chunk_size == size else state.with_chunk_size(size), config)
 
 
+def load_from_loop(path: Path, config: schema.Config) -> VariationalState:
+    """The copy of a trained state that a resumable loop keeps in its own file."""
+    state = on_device(build_state(config, "torch"), config)
+    checkpoint.load_weights(state, checkpoint.read_checkpoint(path))
+    return state
+
+
 def on_device(state: VariationalState, config: schema.Config) -> VariationalState:
     with blame("trainer.device"):
         state.to(resolve_device(config.trainer.device))

@@ -54,6 +54,11 @@ def minima(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
     return _lowest_of(hamiltonian, torch.from_numpy(_relaxed(bonds, x)))
 
 
+def wells(hamiltonian: RotorHamiltonian) -> Tensor:
+    """Local minima on the circle, from a short search, (count, sites, 2). One may come several times."""
+    return _descended(hamiltonian, torch.Generator().manual_seed(0)).to(hamiltonian.h.device)
+
+
 def _descended(hamiltonian: RotorHamiltonian, generator: torch.Generator) -> Tensor:
     """Gradient descent with momentum on the cosines, from nearly aligned rotors and from random ones."""
     moves, amplitudes, _ = hamiltonian.cosines().merged()

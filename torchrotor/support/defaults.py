@@ -42,6 +42,13 @@ RELATIVE_TIME_STEP = 0.1  # the shortest time step × the energy scale
 DMC_BLOCKS = 2000  # these two hold unless a limit is given
 DMC_SECONDS = 120.0
 
+# Excited states
+NUM_EXCITED = 2
+BASIS_SIZE, UNITS_PER_LEVEL = 128, 16  # whichever is more
+EXCITE_STEPS = 200  # these three hold unless a limit is given
+EXCITE_SECONDS = 300.0
+EXCITE_TOLERANCE = 2e-4  # the estimated error of every level, over its gap
+
 # Time evolution
 EVOLVE_SAMPLES = (2048, 4096)  # for a step: 8 for each parameter, within these bounds
 SITE_SAMPLES = 800_000  # samples × rotors for a point, which measures a mean over the bonds to about 0.0015

@@ -10,6 +10,7 @@ WALK = "walk.ckpt"
 SWEEP = "sweep.csv"
 POINTS = "points"
 EVOLUTION = "evolution.ckpt"
+EXCITATION = "excitation.ckpt"
 GROUND = "ground"
 PROGRESS = "progress"
 SAMPLES = "samples"
@@ -22,6 +23,7 @@ ALL = (
     TENSORBOARD,
     STATE,
     WALK,
+    EXCITATION,
     SWEEP,
     POINTS,
     EVOLUTION,

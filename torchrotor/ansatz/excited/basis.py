@@ -115,7 +115,7 @@ class Basis(nn.Module):
         y = self._sums(self.dressing.fields(self.dressing.padded(x, 1, 1.0)))
         centres = free * y.mean(-1, keepdim=True)
         lengths = (y - centres).square().sum(0).mean(-1, keepdim=True).sqrt()
-        self.weight /= lengths.view(*shape, 1)
+        self.weight.div_(lengths.view(*shape, 1))
         self.bias.copy_(free * 0.5 * torch.randn(self.bias.shape, generator=generator).to(x) - centres / lengths)
 
     @torch.no_grad()

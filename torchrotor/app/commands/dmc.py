@@ -3,19 +3,14 @@
 from pathlib import Path
 
 from torchrotor.app import runs, schema
-from torchrotor.app.states import build_state, load_on_device, on_device
-from torchrotor.drivers import checkpoint
+from torchrotor.app.states import load_from_loop, load_on_device
 from torchrotor.drivers.diffusion.run import dmc, require_guide, resolved_walk
 from torchrotor.support import run_files
 
 
 def run_dmc(config: schema.Config, source: Path, folder: runs.NewFolder | None, *, progress: bool) -> None:
     """Walk with the guide of the run `source`, into a new folder. Without a folder, go on with the walk in `source`."""
-    if folder is None:
-        state = on_device(build_state(config, "torch"), config)
-        checkpoint.load_weights(state, checkpoint.read_checkpoint(source / run_files.WALK))
-    else:
-        state = load_on_device(source, config)
+    state = load_on_device(source, config) if folder else load_from_loop(source / run_files.WALK, config)
     require_guide(state)  # before a folder is made
     state.check_smoothness(needed_by="dmc")
     time_step, num_walkers = resolved_walk(state.hamiltonian, config.dmc.time_step, config.dmc.num_walkers)

@@ -11,12 +11,15 @@ import numpy as np
 
 from torchrotor.app import runs, schema
 from torchrotor.app.commands.crossing import crossing
+from torchrotor.app.commands.excite import excite_into
 from torchrotor.app.commands.measure import measured
 from torchrotor.app.commands.points import Point, points_of
 from torchrotor.app.commands.train import train_into
 from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.problem import build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
+from torchrotor.drivers.excitation.run import require_excitable
 from torchrotor.drivers.state import VariationalState
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import run_files
@@ -24,7 +27,7 @@ from torchrotor.support.errors import InputError, UnreliableEstimate
 from torchrotor.support.files import Dispensable, write_table
 from torchrotor.support.output import say
 
-_MEASURED = "measure"  # a point's subfolder
+_MEASURED, _EXCITED = "measure", "excite"  # a point's subfolders
 _ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement follows at once
 _NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds", "backend")
 
@@ -42,6 +45,9 @@ def run_sweep(
         load_observables(observables),
         time.perf_counter(),
     )
+    for point in points if config.sweep.gap else ():
+        wanted = point.config.excite
+        require_excitable(build_hamiltonian(point.config.hamiltonian), wanted.num_states, wanted.charge)
     out = folder if isinstance(folder, Path) else folder.claim()
     runs.write_config(out, config)
     rows: list[dict[str, Any]] = []
@@ -57,7 +63,7 @@ def run_sweep(
             (place / _MEASURED).mkdir(exist_ok=True)
             runs.write_config(place / _MEASURED, point.config)
             runs.write_result(place / _MEASURED, "measure", result, config.hamiltonian.labels)
-        rows.append(_row(point, place))
+        rows.append(_row(point, place) | (_gap(point.config, place, progress) if config.sweep.gap else {}))
         with table:
             write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
 
@@ -102,6 +108,15 @@ def _trained(config: schema.Config, place: Path, progress: bool) -> VariationalS
     return load_on_device(place, config)
 
 
+def _gap(config: schema.Config, place: Path, progress: bool) -> dict[str, Any]:
+    folder = place / _EXCITED
+    if not (folder / run_files.RESULT).exists():
+        target = folder if (folder / run_files.EXCITATION).exists() else runs.NewFolder(folder, "", overwrite=True)
+        excite_into(load_on_device(place, config), config, target, progress=progress)
+    result = runs.read_result(folder)
+    return {"gap": result["gaps"][0], "gap_error": result["gaps_error"][0], "gap_warning": result["warning"]}
+
+
 def _row(point: Point, place: Path) -> dict[str, Any]:
     trained, result = runs.read_result(place), runs.read_result(place / _MEASURED)
     numbers = {key: value for key, value in result.items() if not isinstance(value, list) and key not in _NO_COLUMN}
@@ -111,14 +126,14 @@ def _row(point: Point, place: Path) -> dict[str, Any]:
 
 
 def _crossings(rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
-    """Of the two quantities that do not depend on the size at a critical point, between neighbouring sizes."""
+    """Of the quantities that do not depend on the size at a critical point, between neighbouring sizes."""
     if not all(isinstance(row["value"], int | float) for row in rows):
         return
     sizes = sorted({row["size"] for row in rows if row["size"] is not None})
-    for name, per_side in (("binder_cumulant", False), ("correlation_length", True)):
+    for name, power in (("binder_cumulant", 0), ("correlation_length", -1), ("gap", 1)):
         for pair in pairwise(sizes if all(row.get(name) is not None for row in rows) else ()):
             small, large = (
-                np.array([(row[name], row[f"{name}_error"]) for row in rows if row["size"] == size]).T / size**per_side
+                np.array([(row[name], row[f"{name}_error"]) for row in rows if row["size"] == size]).T * size**power
                 for size in pair
             )
             values = [row["value"] for row in rows if row["size"] == pair[0]]

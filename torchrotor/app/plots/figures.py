@@ -100,6 +100,34 @@ def extrapolation(result: Result) -> Figure:
     return figure
 
 
+def levels(result: Result) -> Figure:
+    """The gaps, and on a periodic lattice the branch of one quantum against the wavevector."""
+    figure, axes = panels(1 + ("dispersion" in result))
+    numbers = np.arange(len(result["gaps"]) + 1)
+    axes[0].errorbar(numbers, [0, *result["gaps"]], [0, *result["gaps_error"]], fmt="_", markersize=14)
+    sector = "" if result["charge"] is None else f" of charge {result['charge']}"
+    axes[0].set(xlabel=f"level{sector}", ylabel="gap $E_k - E_0$", xlim=(-0.5, numbers[-1] + 0.5))
+    axes[0].xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    if "dispersion" in result:
+        waves = np.array(result["wavevectors"])
+        signed = waves.shape[1] == 1
+        places = (waves[:, 0] if signed else np.linalg.norm(waves, axis=1)) / np.pi
+        axes[1].errorbar(places, result["dispersion"], result["dispersion_error"], fmt="o")
+        axes[1].set(xlabel=r"$k / \pi$" if signed else r"$|\mathbf{k}| / \pi$", ylabel=r"$\omega(k)$")
+        axes[1].axhline(0, **GUIDE)
+    return figure
+
+
+def gap_history(metrics: Mapping[str, Array]) -> Figure:
+    figure, (left, right) = panels(2)
+    for name in (name for name in metrics if name.startswith("gap_")):
+        left.plot(metrics["step"], metrics[name])
+        right.plot(metrics["step"], metrics[name.replace("gap", "spread")])
+    left.set(xlabel="step", ylabel="gap $E_k - E_0$")
+    right.set(xlabel="step", ylabel="spread of the local energy", yscale="log")
+    return figure
+
+
 def evolution(result: Result) -> Figure:
     labels = {
         "bond_cosine": f"bond cosine {_COSINE}",
@@ -128,20 +156,21 @@ def sweep(result: Result) -> Figure:
     points = result["points"]
     sizes = list(dict.fromkeys(point["size"] for point in points))
     numeric = all(isinstance(point["value"], int | float) for point in points)
-    length = (r"$\xi / L$", "size") if sizes != [None] else (r"correlation length $\xi$", None)
-    shown = {
-        "binder_cumulant": ("Binder cumulant $U$", None),
-        "correlation_length": length,
-        "squared_magnetisation": (r"$\langle m^2 \rangle$", None),
-        "energy": ("energy per site", "num_sites"),
+    scaled = sizes != [None]
+    shown = {  # each with the column, and the power of it, by which it is multiplied
+        "binder_cumulant": ("Binder cumulant $U$", "num_sites", 0),
+        "correlation_length": (r"$\xi / L$", "size", -1) if scaled else (r"correlation length $\xi$", "num_sites", 0),
+        "gap": (r"$L \Delta$", "size", 1) if scaled else (r"gap $\Delta$", "num_sites", 0),
+        "squared_magnetisation": (r"$\langle m^2 \rangle$", "num_sites", 0),
+        "energy": ("energy per site", "num_sites", -1),
     }
     shown = {name: look for name, look in shown.items() if all(point.get(name) is not None for point in points)}
     figure, axes = panels(len(shown))
-    for panel, (name, (label, per)) in zip(axes, shown.items(), strict=True):
+    for panel, (name, (label, per, power)) in zip(axes, shown.items(), strict=True):
         for number, size in enumerate(sizes):
             own = [point for point in points if point["size"] == size]
             mean, error = (
-                np.array([point[key] / point.get(per, 1) for point in own]) for key in (name, f"{name}_error")
+                np.array([point[key] * point.get(per, 1) ** power for point in own]) for key in (name, f"{name}_error")
             )
             values = [point["value"] if numeric else str(point["value"]) for point in own]
             panel.errorbar(values, mean, error, marker=MARKERS[number % len(MARKERS)], label=f"$L = {size}$")

@@ -47,7 +47,11 @@ def figures_of(folder: Path) -> dict[str, Figure]:
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
     result = runs.read_result(folder) if (folder / run_files.RESULT).exists() else {}
-    if rows := _table(folder / run_files.METRICS):
+    if result.get("command") == "excite":
+        yield "levels", figures.levels(result)
+    if (rows := _table(folder / run_files.METRICS)) and "gap_1" in rows[0]:
+        yield "gaps", figures.gap_history({key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]})
+    elif rows:
         columns = {
             key: np.array([row[key] for row in rows], dtype=float)
             for key in ("step", "energy", "energy_error", "energy_std")

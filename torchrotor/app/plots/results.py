@@ -10,6 +10,7 @@ from torchrotor.app.plots import figures
 from torchrotor.app.plots.folder import figures_of
 from torchrotor.app.plots.style import SETTINGS
 from torchrotor.drivers.diffusion.extrapolation import DMCResult
+from torchrotor.drivers.excitation.result import Excitations
 from torchrotor.drivers.measurement import Measurements
 from torchrotor.drivers.state import VariationalState
 from torchrotor.exact.solution import Solution
@@ -18,14 +19,14 @@ from torchrotor.support.errors import InputError
 
 
 def plot(
-    result: VariationalState | Measurements | Solution | DMCResult | Trajectory | str | Path,
+    result: VariationalState | Measurements | Solution | DMCResult | Excitations | Trajectory | str | Path,
     *,
     reference_energy: float | None = None,
 ) -> Figure:
     """The Matplotlib figure of a result, or of a run folder: `plot(state).savefig("training.pdf")`.
 
     A trained state gives its convergence, with a line at `reference_energy`. Measurements and a solution give their
-    correlations, DMC its extrapolation, and a trajectory its observables over time.
+    correlations, DMC its extrapolation, excitations their levels, and a trajectory its observables over time.
     """
     with matplotlib.rc_context(SETTINGS):
         match result:
@@ -37,11 +38,13 @@ def plot(
                 return _correlations(result)
             case DMCResult():
                 return figures.extrapolation(result.as_result())
+            case Excitations():
+                return figures.levels(result.as_result())
             case Trajectory() if result.points:
                 return figures.evolution(result.as_result())
     raise InputError(
-        "plot takes a run folder, or what train, measure, solve, dmc or evolve returns with at least one point, "
-        f"not {type(result).__name__}."
+        "plot takes a run folder, or what train, measure, solve, dmc, excite or evolve returns with at least one "
+        f"point, not {type(result).__name__}."
     )
 
 

@@ -1,0 +1,1 @@
+"""Excited states above a trained ground state."""
