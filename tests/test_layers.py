@@ -32,6 +32,7 @@ EXACT_ORDER = [
     "methods",
     "solver",
     "evolution",
+    "mps_evolution",
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -45,7 +45,7 @@ _HOMES = {
     "torchrotor.drivers.training.vmc": ("VMC",),
     "torchrotor.drivers.training.settings": ("SRSettings",),
     "torchrotor.support.errors": ("ComputationError", "InputError", "SlowDerivatives", "UnreliableEstimate"),
-    "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "solve"),
+    "torchrotor.exact": ("FourierState", "NotConverged", "Solution", "evolve_exact", "evolve_mps", "solve"),
     "torchrotor.problem": ("Graph", "RotorHamiltonian", "Sphere", "Term", "disorder", "lattice", "sigma_model"),
     "torchrotor.sampling": ("Estimate", "HamiltonianRule", "LangevinRule", "Rule", "SingleRotorRule", "estimate"),
 }
@@ -81,7 +81,7 @@ if TYPE_CHECKING:
     from torchrotor.drivers.training.settings import SRSettings
     from torchrotor.drivers.training.stopping import StopWhenConverged
     from torchrotor.drivers.training.vmc import VMC
-    from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, solve
+    from torchrotor.exact import FourierState, NotConverged, Solution, evolve_exact, evolve_mps, solve
     from torchrotor.problem import Graph, RotorHamiltonian, Sphere, Term, disorder, lattice, sigma_model
     from torchrotor.problem.drive import Drive
     from torchrotor.problem.trajectory import EvolutionStopped, Trajectory

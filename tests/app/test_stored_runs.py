@@ -31,7 +31,7 @@ def test_a_deep_ansatz_with_random_weights(stored):
 def test_a_walk(stored):
     folder = stored("dmc")
     before = result_in(folder)
-    assert resume("dmc", folder)["energy"] == pytest.approx(before["energy"], rel=1e-12)
+    assert resume("dmc", folder)["energies"] == pytest.approx(before["energies"], rel=1e-12)
     assert resume("dmc", folder, "--dmc.max_blocks=12")["num_blocks"] == 12
 
 

@@ -142,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("solve", "--compare", type=Path, metavar="RUN_DIR", help="also report the fidelity with this trained run")
     add(
-        "measure sweep evolve",
+        "measure dmc sweep evolve",
         "--observable",
         action="append",
         default=[],

@@ -72,10 +72,11 @@ def _dmc(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     with _importing(arguments):
         from torchrotor.app.commands.dmc import run_dmc
 
-    run_dmc(config, source, folder, progress=not arguments.quiet)
+    run_dmc(config, source, folder, arguments.observable, progress=not arguments.quiet)
 
 
 def _excite(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    _require_one_process("excite")
     config, source, folder = _from_trained(arguments, overrides)
     with _importing(arguments):
         from torchrotor.app.commands.excite import run_excite
@@ -86,7 +87,6 @@ def _excite(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
 def _measure(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
     from torchrotor.app import runs
 
-    _require_one_process("measure")
     source = arguments.run_dir
     config = runs.config_of_run(source, overrides, "measure")
     folder = _new_folder(arguments, f"{source.resolve().name}-measure", source)
@@ -108,6 +108,7 @@ def _sweep(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
 
 
 def _evolve(arguments: argparse.Namespace, overrides: dict[str, str]) -> None:
+    _require_one_process("evolve")
     config, folder = _new_or_resumed(arguments, overrides, "quench2x2")
     with _importing(arguments):
         from torchrotor.app.commands.evolve import run_evolve
@@ -144,7 +145,7 @@ def _from_trained(
     """The config, the folder that holds the state, and the one to make, which is None for a run that goes on."""
     from torchrotor.app import runs
 
-    _require_one_process(command := arguments.command)
+    command = arguments.command
     resume = _resumes(arguments, arguments.run_dir, "Give the folder of a trained run")
     source = arguments.resume or arguments.run_dir
     config = runs.config_of_run(source, overrides, command, resume=resume)
@@ -157,7 +158,6 @@ def _new_or_resumed(
     """The config, and the folder to go on in or to make. The same command with the same --out goes on too."""
     from torchrotor.app import runs
 
-    _require_one_process(arguments.command)
     config, out = _config_reader(arguments, overrides, example)(), arguments.out
     if arguments.resume is not None:
         return config, arguments.resume

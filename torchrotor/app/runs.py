@@ -30,7 +30,7 @@ _FREE_ON_RESUME = {
     "solve": "tol max_iterations max_cg_iterations max_seconds max_memory_gb save_state",
     "dmc": "max_blocks max_seconds target_error",
     "excite": "max_steps max_seconds target_error final_samples",
-    "evolve": "max_projection_error step_tol diag_shift measure_samples tol",
+    "evolve": "max_projection_error step_tol diag_shift measure_samples tol mps_tol",
     "sweep": "",
 }
 
@@ -144,6 +144,13 @@ def energy_keys(energy: "Estimate") -> dict[str, Any]:
 def write_config(folder: Path, config: Config) -> None:
     with atomic_write(folder / run_files.CONFIG) as stream:
         stream.write(dump_config(config).encode())
+
+
+def begin(folder: "NewFolder | Path", config: Config) -> Path:
+    """The folder of a new or a resumed run, with this config."""
+    out = folder if isinstance(folder, Path) else folder.claim()
+    write_config(out, config)
+    return out
 
 
 def write_result(folder: Path, command: str, values: Mapping[str, Any], labels: list[Any] | None) -> None:

@@ -214,6 +214,7 @@ class DMC(Section):
     max_blocks: Annotated[Integer, Field(ge=8)] | None = None
     max_seconds: Positive | None = None
     target_error: Positive | None = None
+    projection_time: Positive | None = None
     seed: Natural = 0
 
 
@@ -234,7 +235,7 @@ class Knot(Changeable):
 
 
 class Evolve(Changeable):
-    method: Annotated[Literal["variational", "exact"], any_case] = "variational"
+    method: Annotated[Literal["variational", "exact", "mps"], any_case] = "variational"
     vertex_weight: Weights | None = None
     edge_weight: Weights | None = None
     ramp_time: Positive | None = None
@@ -250,6 +251,7 @@ class Evolve(Changeable):
     max_projection_error: Positive | None = None
     seed: Natural = 0
     tol: Positive = defaults.EVOLVE_TOL
+    mps_tol: Positive = defaults.MPS_TOL
 
     @model_validator(mode="after")
     def _one_protocol(self) -> "Evolve":

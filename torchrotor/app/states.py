@@ -14,10 +14,11 @@ from torchrotor.backends.choice import portable
 from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint, recipe
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.placement import rank_device
+from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.sampling import RULES, HamiltonianRule, Rule
 from torchrotor.support import run_files
-from torchrotor.support.devices import resolve_device
 from torchrotor.support.errors import InputError
 
 
@@ -50,22 +51,22 @@ def load_state(
     return state
 
 
-def load_on_device(folder: Path, config: schema.Config) -> VariationalState:
+def load_on_device(folder: Path, config: schema.Config, ranks: Ranks = ALONE) -> VariationalState:
     """A run's state, with the `trainer.device`, `trainer.backend` and `trainer.chunk_size` of this config."""
     state, size = load_state(folder, backend="torch"), config.trainer.chunk_size
-    return on_device(state if state.chunk_size == size else state.with_chunk_size(size), config)
+    return on_device(state if state.chunk_size == size else state.with_chunk_size(size), config, ranks)
 
 
-def load_from_loop(path: Path, config: schema.Config) -> VariationalState:
+def load_from_loop(path: Path, config: schema.Config, ranks: Ranks = ALONE) -> VariationalState:
     """The copy of a trained state that a resumable loop keeps in its own file."""
-    state = on_device(build_state(config, "torch"), config)
+    state = on_device(build_state(config, "torch"), config, ranks)
     checkpoint.load_weights(state, checkpoint.read_checkpoint(path))
     return state
 
 
-def on_device(state: VariationalState, config: schema.Config) -> VariationalState:
+def on_device(state: VariationalState, config: schema.Config, ranks: Ranks = ALONE) -> VariationalState:
     with blame("trainer.device"):
-        state.to(resolve_device(config.trainer.device))
+        state.to(rank_device(config.trainer.device, ranks))
     with blame("trainer.backend"):
         return state.with_backend(config.trainer.asked_backend)
 

@@ -5,6 +5,7 @@
 | `sweeps`, `trajectories`, `move_walkers` | The function of that name in `sampling` |
 | `value_and_gradient`, `derivatives`, `local_energy`, `local_values` | The ansatz's method |
 | `jacobian`, `jacobian_factors` | The same. A kernel for the first also stands in for `jacobian_by_layers`. |
+| `probed_energy` | The method of `RotorNet` |
 | The solve of SR | `optim.solver.Solver` |
 
 A kernel is listed under the very function that it replaces, and takes that function's arguments. So a subclass that

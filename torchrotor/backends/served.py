@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -93,6 +93,11 @@ class Served(WithKernels):
             hamiltonian.check_configurations(x)
             return values_from(hamiltonian, x, *self.second_order(x, hamiltonian.kinetic))
         return LocalValues(*self._joined(partial(self._fastest(self.ansatz.local_values), hamiltonian), x))
+
+    def probed_energy(self, hamiltonian: RotorHamiltonian, x: Tensor, turns: Tensor) -> Tensor:
+        """Of the deep ansatz."""
+        probed = self._fastest(cast(Any, self.ansatz).probed_energy)
+        return self._joined(lambda part: (probed(hamiltonian, part, turns),), x)[0]
 
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         jacobian = self._fastest(self.ansatz.jacobian)

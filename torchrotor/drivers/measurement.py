@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrotor.drivers import observables as known
 from torchrotor.drivers.observables import Array, Observable
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.graph import Graph
 from torchrotor.problem.manifold import by_angle
@@ -85,6 +86,7 @@ def measure(
     num_samples: int = defaults.FINAL_SAMPLES,
     seed: int = 0,
     progress: bool = False,
+    distributed: bool = False,
 ) -> Measurements:
     """The standard observables and your own, on fresh samples: `measure(state)["binder_cumulant"]`.
 
@@ -94,11 +96,13 @@ def measure(
         num_samples: It is rounded up to whole batches.
         seed: Fixes the chains' random stream.
         progress: Whether to show a progress bar on standard error.
+        distributed: Whether the ranks that a launcher has started share the samples. All of them must then call this.
     """
     require_instance(state, VariationalState, "measure takes the state that train or load_state returns")
     functions = known.standard_observables(state.hamiltonian)
     functions |= checked_observables(observables, state, functions)
-    state, series = in_groups(state, seed), []
+    ranks = state.ranks_for(distributed, "measure", num_samples, seed)
+    state, series, progress = in_groups(state, seed, ranks), [], progress and not ranks.rank
     remark = state.check_smoothness()
     sums: dict[str, Tensor] = {}
     with progress_bar("measure", "sample", require_count("num_samples", num_samples, 2), shown=progress) as bar:
@@ -112,28 +116,32 @@ def measure(
                 rotors = samples.x.unflatten(1, (GROUPS, -1)).permute(1, 3, 0, 2, 4)
                 means["correlations"] = rotors.flatten(2) @ rotors.flatten(2).mT / rotors.shape[2:4].numel()
             sums = {name: mean + sums.get(name, 0) for name, mean in means.items()}
-            bar.update(min(samples.x.shape[:2].numel(), num_samples - bar.n))
-    groups = {name: (total / len(series)).cpu().numpy() for name, total in sums.items()}
+            bar.update(min(math.prod(state.sampler.shape), num_samples - bar.n))
+    groups = {name: (ranks.sum(total) / (ranks.size * len(series))).cpu().numpy() for name, total in sums.items()}
     for name, group in groups.items():
         if not np.isfinite(group).all():
             raise ComputationError(f"The observable {name} is NaN or infinite at some samples.")
 
+    rows = {name: leave_one_out(group) for name, group in groups.items()}
     found = Measurements(
-        {name: jackknife(leave_one_out(group)) for name, group in groups.items()} | _derived(state, groups)
+        {name: jackknife(row) for name, row in (rows | known.derived(state.hamiltonian, rows)).items()}
     )
-    found.energy, slowest = map(estimate, torch.cat(series, dim=1))
+    found.energy, slowest = (estimate(state.chains.join(values)) for values in torch.cat(series, dim=1))
     found.energy, found.graph = replace(found.energy, remark=remark), state.hamiltonian.interactions()
     found["energy"] = Measured(found.energy.mean, found.energy.error)
     found.warning = replace(slowest, remark=remark).warning if slowest.warning else found.energy.warning
-    if found.warning:
+    if found.warning and ranks.rank == 0:
         warnings.warn(found.warning, UnreliableEstimate, stacklevel=4)
     return found
 
 
-def in_groups(state: VariationalState, seed: int) -> VariationalState:
-    """The same wavefunction with chains of its own, whose number is a multiple of GROUPS."""
-    chains = GROUPS * max(4, -(-state.sampler.shape[1] // GROUPS))
-    return state.with_own_chains(seed, replace(state.sampler, num_samples=4 * chains, num_chains=chains))
+def in_groups(state: VariationalState, seed: int, ranks: Ranks = ALONE) -> VariationalState:
+    """The same wavefunction with chains of its own, of which each rank has a multiple of GROUPS."""
+    unit = GROUPS * ranks.size
+    chains = unit * -(-max(4 * GROUPS, state.sampler.shape[1]) // unit)
+    own = state.with_own_chains(seed, replace(state.sampler, num_samples=4 * chains, num_chains=chains))
+    own.spread_over(ranks)
+    return own
 
 
 def group_means(values: Tensor, chains: int) -> Tensor:
@@ -182,14 +190,3 @@ def _values(state: VariationalState, functions: Mapping[str, Observable], x: Ten
     if state.hamiltonian.is_general:  # ⟨n_i⟩ is the mean slope of the phase
         own["charges"] = by_angle(x, gradient.imag if gradient.is_complex() else 0 * gradient)
     return own | values | {"angular_momentum_squared": gradient.abs().square().sum(-1).double()}
-
-
-def _derived(state: VariationalState, groups: Mapping[str, Array]) -> dict[str, Measured]:
-    geometry, components = state.hamiltonian.graph.geometry, state.hamiltonian.manifold.dim + 1
-    squared, quartic = (leave_one_out(groups[f"{power}_magnetisation"]) for power in ("squared", "quartic"))
-    found = {"binder_cumulant": jackknife(known.binder_cumulant(squared, quartic, components))}
-    if geometry is not None and max(geometry.shape, default=0) > 1:
-        found["correlation_length"] = jackknife(
-            known.correlation_length(geometry, leave_one_out(groups["structure_factor"]))
-        )
-    return found

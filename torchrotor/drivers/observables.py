@@ -1,7 +1,7 @@
 """Observables that depend on the configuration alone. Each maps rotors (batch, sites, d + 1) to (batch, ...)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -86,6 +86,17 @@ def vortex_density(faces: Tensor, x: Tensor) -> Tensor:
     """The mean over the plaquettes of |winding number|, with each bond's angle taken in (-π, π]."""
     angles = torch.atan2(x[..., 1], x[..., 0])[:, faces] / (2 * math.pi)
     return (angles - angles.roll(1, -1)).round().sum(-1).abs().mean(1)
+
+
+def derived(hamiltonian: RotorHamiltonian, means: Mapping[str, Array]) -> dict[str, Array]:
+    """Those that follow from the means of the standard ones, which have one leading axis."""
+    geometry, components = hamiltonian.graph.geometry, hamiltonian.manifold.dim + 1
+    found = {
+        "binder_cumulant": binder_cumulant(means["squared_magnetisation"], means["quartic_magnetisation"], components)
+    }
+    if geometry is not None and max(geometry.shape, default=0) > 1:
+        found["correlation_length"] = correlation_length(geometry, means["structure_factor"])
+    return found
 
 
 def binder_cumulant(squared: Array, quartic: Array, components: int) -> Array:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from torchrotor.drivers import checkpoint
@@ -21,6 +22,7 @@ class ResumableLoop:
     """Keeps the state and the loop's own values in the file `out/name`. With `out` None, it keeps nothing.
 
     With `resume`, the state is restored, and `saved` holds the rest. `settings` are what must not change on the way.
+    If the state's chains are spread over ranks, all of them make every call, and rank 0 has the file.
     """
 
     def __init__(
@@ -28,18 +30,10 @@ class ResumableLoop:
     ) -> None:
         self.state, self.task, self.settings = state, task, settings
         self.path = None if out is None else Path(out, name)
-        self.saved: dict[str, Any] = {}
-        self._interrupts, self._steps = Interrupts(), 0
+        self._interrupts, self._steps, self.ranks = Interrupts(), 0, state.chains.ranks
+        self.saved: dict[str, Any] = self.ranks.from_root(self._read if resume else self._claim)
         if resume:
-            self.saved = checkpoint.read_checkpoint(require_folder_to_resume(self.path))
             checkpoint.load_weights(state, self.saved)
-            for key, value in settings.items():
-                if (before := self.saved["settings"].get(key)) != value:
-                    raise InputError(f"{task}.{key} was {before}, and cannot change in a resumed run.")
-        elif self.path is not None:
-            if self.path.exists():
-                raise InputError(f"{out} holds a run already. Pass resume=True, or choose another folder.")
-            self.path.parent.mkdir(parents=True, exist_ok=True)
 
     @contextmanager
     def running(
@@ -47,22 +41,42 @@ class ResumableLoop:
     ) -> Iterator[tqdm]:
         """The block of the loop, which is saved at its end. `values` gives what to save beside the state."""
         self._values, self._last_save = values, time.monotonic()
-        with self._interrupts, progress_bar(self.task, unit, total, shown=progress, **options) as bar:
+        with (
+            self._interrupts,
+            progress_bar(self.task, unit, total, shown=progress and not self.ranks.rank, **options) as bar,
+        ):
             yield bar
             self.save()
 
-    def after_step(self, where: str) -> None:
-        """Save if it is time to, and stop here if a signal has come."""
-        number = self._interrupts.received
-        if number or not self._steps or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES:
+    def after_step(self, where: str, done: bool = False) -> bool:
+        """Save if it is time to, and stop here if a signal has come. Returns whether any rank is `done`."""
+        due = not self._steps or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES
+        number, due, done = self.ranks.gather(torch.tensor([self._interrupts.received, due, done])).amax(0).tolist()
+        if number or due:
             self.save()
         self._steps += 1
         if number:
             raise interruption(number, where, f" It can be resumed from {self.path.parent}." if self.path else "")
+        return bool(done)
 
     def save(self) -> None:
         if self.path is not None:
             content = {"state_dict": self.state.state_dict(), "settings": self.settings, **self._values()}
             checkpoint.mark_format(content)
-            checkpoint.write_checkpoint(content, self.path)
+            if self.ranks.rank == 0:
+                checkpoint.write_checkpoint(content, self.path)
         self._last_save = time.monotonic()
+
+    def _read(self) -> dict[str, Any]:
+        saved = checkpoint.read_checkpoint(require_folder_to_resume(self.path))
+        for key, value in self.settings.items():
+            if (before := saved.get("settings", {}).get(key)) != value:
+                raise InputError(f"{self.task}.{key} was {before}, and cannot change in a resumed run.")
+        return saved
+
+    def _claim(self) -> dict[str, Any]:
+        if self.path is not None:
+            if self.path.exists():
+                raise InputError(f"{self.path.parent} holds a run already. Pass resume=True, or choose another folder.")
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        return {}

@@ -20,7 +20,8 @@ from torchrotor.derivatives import differences
 from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.vetting import FROM_GRADIENT, KINKS, SMOOTH_INSTEAD, check_wavefunction, has_kinks
-from torchrotor.parallel.ranks import Ranks
+from torchrotor.parallel.launch import join_ranks
+from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -150,6 +151,13 @@ class VariationalState(nn.Module):
             weights = {name: value.cpu() for name, value in self.ansatz.state_dict().items()}
             self.ansatz.load_state_dict(ranks.share(weights))
 
+    def ranks_for(self, distributed: bool, *work: object) -> Ranks:
+        """The launcher's ranks if `distributed`, after a check that all hold this problem. `work` names the call."""
+        ranks = join_ranks(self.hamiltonian.fingerprint(*work)) if distributed else ALONE
+        if len(set(ranks.objects(self.hamiltonian.fingerprint()))) > 1:
+            raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
+        return ranks
+
     def with_own_chains(
         self, seed: int, sampler: MetropolisSampler | None = None, hamiltonian: RotorHamiltonian | None = None
     ) -> "VariationalState":
@@ -256,7 +264,8 @@ class VariationalState(nn.Module):
     @property
     def default_samples(self) -> int:
         """The size of a measurement."""
-        return max(defaults.FINAL_SAMPLES, defaults.FINAL_DRAWS * len(self.chains.x))
+        share = min(1, defaults.FINAL_SITES / self.hamiltonian.num_sites)
+        return max(round(share * defaults.FINAL_SAMPLES), defaults.FINAL_DRAWS * len(self.chains.x))
 
     @sharing_cores()
     @unchanged()

@@ -27,7 +27,7 @@ from torchrotor.parallel.ranks import ALONE
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.drive import Drive, OfTime
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.problem.trajectory import EvolutionStopped, Trajectory, output_times
+from torchrotor.problem.trajectory import ENERGIES, EvolutionStopped, Trajectory, output_times
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_instance, require_positive
 from torchrotor.support.errors import InputError
@@ -37,7 +37,6 @@ _MOST_SURVEYS = 32
 # The commutator-free Magnus scheme of fourth order (Alvermann and Fehske, arXiv 1102.5071): two exponentials a step.
 _NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _MIXES = (0.5 - math.sqrt(3) / 3, 0.5 + math.sqrt(3) / 3)  # the share of the later node in each
-_ENERGIES = ("energy", "kinetic_energy", "potential_energy")
 
 
 @sharing_cores()
@@ -83,7 +82,7 @@ def require_evolvable(initial: RotorHamiltonian) -> None:
     if initial.manifold.dim > 1 or initial.num_sites > MAX_ROTORS:
         raise InputError(
             f"evolve.method exact holds up to {MAX_ROTORS} rotors on S1, and not {initial.num_sites} on "
-            f"{initial.manifold}. Use the variational method."
+            f"{initial.manifold}. Use the variational method, or mps for a chain or a ladder."
         )
 
 
@@ -167,7 +166,7 @@ class _Run:
             last_table = table if refine or self.drive.constant else None
 
     def _unit(self, observable: str) -> float:
-        return self.scale if observable in _ENERGIES else 1
+        return self.scale if observable in ENERGIES else 1
 
     def _error(self, change: float, leak: float, last_leak: float) -> float:
         """The change measures the last round's error, and this round's is smaller as its leakage is."""

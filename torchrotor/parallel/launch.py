@@ -58,6 +58,14 @@ def one_voice(ranks: Ranks, *errors: type[Exception]) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def command_ranks(*errors: type[Exception]) -> Iterator[Ranks]:
+    """The ranks that run this command line together, with `one_voice`."""
+    ranks = join_ranks(command_line())
+    with one_voice(ranks, *errors):
+        yield ranks
+
+
 def _backend() -> str:
     return "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
 

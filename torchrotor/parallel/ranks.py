@@ -62,6 +62,14 @@ class Ranks:
             return values
         return self.exchange(torch.cat([values] * self.size), [len(values)] * self.size, counts)
 
+    def joined(self, values: Tensor, axis: int, total: int) -> Tensor:
+        """The same along any axis, of whose `total` items each rank holds its share."""
+        return self.join(values.movedim(axis, 0), self.shares(total)).movedim(0, axis)
+
+    def own(self, values: Tensor, axis: int) -> Tensor:
+        """This rank's share along an axis, as a view."""
+        return values.split(self.shares(values.shape[axis]), dim=axis)[self.rank]
+
     def transpose(self, rows: Tensor, counts: Sequence[int], widths: Sequence[int]) -> Tensor:
         """From counts[r] rows of a matrix on rank r, to widths[r] of its columns."""
         if self.size == 1:

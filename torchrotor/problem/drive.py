@@ -12,6 +12,8 @@ from torchrotor.support.errors import InputError
 
 OfTime = Callable[[float], RotorHamiltonian]
 
+_LOOKS = 23  # at a drive. It is prime, so that no simple period hides between them.
+
 
 class Drive:
     """H(t), from any function of the time that returns the same model with other weights.
@@ -26,6 +28,11 @@ class Drive:
         hamiltonian = self.function(float(time))
         require_instance(hamiltonian, RotorHamiltonian, "H(t) must return a RotorHamiltonian")
         return hamiltonian
+
+    def met(self, times: Sequence[float]) -> list[RotorHamiltonian]:
+        """The Hamiltonians at these times, at the breaks, and at some even times up to the last."""
+        looks = [0.0] if self.constant else sorted({*times, *np.linspace(0, times[-1], _LOOKS + 1), *self.breaks})
+        return [self(time) for time in looks if 0 <= time <= times[-1]]
 
     @classmethod
     def through(cls, times: Sequence[float], hamiltonians: Sequence[RotorHamiltonian]) -> "Drive":

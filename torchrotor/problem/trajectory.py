@@ -9,6 +9,8 @@ from torchrotor.support.checks import require_count, require_positive
 from torchrotor.support.errors import ComputationError
 from torchrotor.support.output import printable, with_warning
 
+ENERGIES = ("energy", "kinetic_energy", "potential_energy")
+
 
 @dataclass
 class Trajectory:

@@ -60,11 +60,11 @@ class Chains(nn.Module):
     @property
     def mine(self) -> Tensor:
         """This rank's chains, as a view."""
-        return self.x if self.ranks.size == 1 else self.x.split(self.ranks.shares(len(self.x)))[self.ranks.rank]
+        return self.x if self.ranks.size == 1 else self.ranks.own(self.x, 0)
 
     def join(self, values: Tensor) -> Tensor:
         """From values (draws, this rank's chains, ...) to those of all chains."""
-        return self.ranks.join(values.transpose(0, 1), self.ranks.shares(len(self.x))).transpose(0, 1)
+        return self.ranks.joined(values, 1, len(self.x))
 
     def average(self, values: Tensor) -> Tensor:
         """From means over this rank's chains to those over all."""

@@ -27,6 +27,9 @@ NETWORK_SR = {"lr": 0.3, "diag_shift": 1e-5, "momentum": 0.9, "damping": 1.5}
 # The tangents of a network with kinks jump, so their kinetic energy is huge, and the usual step is unstable.
 KINKED_SR = {"lr": 0.03, "diag_shift": 1e-3, "momentum": 0.8, "damping": 1.5}
 
+# From this many rotors on, the deep ansatz gains most in a given time by more steps of fewer samples, damped more.
+LARGE_GRAPH, LARGE_SAMPLES, LARGE_DAMPING = 144, 512, 6.0
+
 # Training
 MAX_STEPS = 400  # unless a limit is given
 BOLTZMANN_STEPS = 1000  # the same for the RBM and Jastrow states, whose steps are cheaper and gain less
@@ -34,6 +37,7 @@ TARGET_PATIENCE = 200  # steps, if a target error is the only limit
 LOG_EVERY = 10
 CHECKPOINT_EVERY = 500
 FINAL_SAMPLES = 100_000  # the error is then about 1/300 of the spread
+FINAL_SITES = 100  # beyond which fewer samples give the same error per rotor
 FINAL_SHARE = 0.1  # of the samples drawn in training, if that is more: a better state deserves a finer estimate
 FINAL_DRAWS = 100  # per chain at least, so that τ and R̂ can be told
 
@@ -62,6 +66,7 @@ MOST_BOND_WEIGHTS = 1000  # of the bond factors and their Jastrow state, which t
 STEP_TOL = 1e-3  # this and the next are distances between states, over the root of the number of rotors
 PROJECTION_LIMIT = 0.5  # on small graphs, local observables were off by under a tenth of the error over that root
 EVOLVE_TOL = 1e-6  # of the exact method
+MPS_TOL = 1e-3
 
 # Whatever can be resumed, but for training
 SECONDS_BETWEEN_SAVES = 30.0

@@ -17,6 +17,8 @@ from torchrotor import (
     VariationalState,
     dmc,
     lattice,
+    measure,
+    solve,
 )
 from torchrotor.drivers.diffusion.extrapolation import extrapolate
 from torchrotor.drivers.diffusion.walk import Walk
@@ -43,6 +45,51 @@ def test_a_mere_jastrow_guide_gives_the_exact_energy(name):
     assert abs(found.energy - exact) < 3 * found.error < 3 * largest_error
     assert guide(name).energy.mean - exact > 6 * found.error
     assert found.warning is None
+
+
+@pytest.mark.parametrize(
+    ("model", "weight", "blocks"),
+    [(CASES["frustrated"][0], -0.6, 900), slow(RotorHamiltonian(lattice.square(3, 3), 5.0), 0.42, 2000)],
+    ids=["frustrated", "3x3"],
+)
+def test_a_mere_jastrow_guide_gives_the_exact_observables(model, weight, blocks):
+    def first_to_last(x):
+        return (x[:, 0] * x[:, -1]).sum(-1)
+
+    state, exact = VariationalState(model, Jastrow(model.graph, weight)), solve(model, tol=1e-4)
+    found, correlations = dmc(state, max_blocks=blocks, observables=[first_to_last], progress=False), exact.correlations
+    wanted = {"bond_cosine": np.mean(exact.bond_cosines), "squared_magnetisation": correlations.mean()}
+    wanted |= {"first_to_last": correlations[0, -1], "correlations": correlations}
+    for name, value in wanted.items():
+        assert (abs(found[name].mean - np.asarray(value)) <= 3.5 * found[name].error + 1e-12).all(), name
+        assert np.max(found[name].error) < 0.015
+    of_guide = measure(state, num_samples=30_000)["bond_cosine"].mean
+    assert abs(of_guide - wanted["bond_cosine"]) > 15 * found["bond_cosine"].error
+    assert found.observables.warning is None
+
+
+@pytest.mark.slow
+def test_the_binder_cumulant_of_a_pair_is_that_of_its_mathieu_function():
+    """With c the cosine of the angle between the two, m² = (1 + c)/2."""
+    hop = np.eye(21, k=1) + np.eye(21, k=-1)
+    psi = np.linalg.eigh(np.diag(5.0 * np.arange(-10, 11) ** 2) - hop)[1][:, 0]
+    squared = (psi + hop @ psi / 2) / 2
+    found = dmc(VariationalState(chain(2), Jastrow(lattice.chain(2), 0.1)), max_blocks=1500, progress=False)
+    mean, error = found["binder_cumulant"]
+    assert abs(mean - (2 - squared @ squared / (psi @ squared) ** 2)) < 3 * error < 0.015
+
+
+def test_observables_of_a_short_walk_warn_or_are_missing_and_resume(tmp_path):
+    options = {"num_walkers": 64, "projection_time": 0.3, "progress": False, "observables": {"x": lambda x: x[:, 0]}}
+    with pytest.raises(KeyError, match="too short"):
+        short(**options)["bond_cosine"]
+    short(max_blocks=45, out=tmp_path, **options)
+    whole, parts = short(max_blocks=55, **options), short(max_blocks=55, out=tmp_path, resume=True, **options)
+    assert whole.observables.as_result() == parts.observables.as_result()
+    with pytest.warns(UnreliableEstimate, match="too short for the error bars"):
+        assert whole["x"].mean.shape == (2,)
+    with pytest.raises(InputError, match="observables was"):
+        dmc(guide(), num_walkers=64, out=tmp_path, resume=True, projection_time=0.3)
 
 
 @pytest.mark.slow
@@ -74,7 +121,7 @@ def test_the_error_bar_covers_the_truth_whatever_the_bias(bias):
 
 
 def test_a_bent_or_short_record_is_not_trusted():
-    assert "time_step" in extrapolate(record_with(100 * STEPS**2, 0), STEPS).warning
+    assert "time_step" in extrapolate(record_with(np.array([0, 0.02, 0]), 0), STEPS).warning
     assert "too short" in extrapolate(record_with(STEPS, 0)[:50], STEPS).warning
 
 

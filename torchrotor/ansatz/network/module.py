@@ -99,6 +99,14 @@ class RotorNet(Layered):
         return values_from(hamiltonian, x, *self._evaluate(x, hamiltonian.h))
 
     @torch.no_grad()
+    def probed_energy(self, hamiltonian: RotorHamiltonian, x: Tensor, turns: Tensor) -> Tensor:
+        """The local energy, with the layers' second derivatives taken along `turns`, (sites, directions).
+
+        Each site has ±√h in one direction. Sites that share one add their mixed derivatives, with their two signs.
+        """
+        return values_from(hamiltonian, x, *self._evaluate(x, hamiltonian.h, turns)).energy
+
+    @torch.no_grad()
     def jacobian(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         x = conformed(self, x)
         return trainable_columns(
@@ -211,13 +219,16 @@ class RotorNet(Layered):
     def extra_repr(self) -> str:
         return f"{self.graph!r}, {self._shape()}"
 
-    def _evaluate(self, x: Tensor, h: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(self, x: Tensor, h: Tensor | None, turns: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """log ψ, its gradient, and with h its Laplacian."""
         x = conformed(self, x)
         sphere, layers, pull = Sphere.holding(x), Pass(self._layers(), x), self.couplings() @ x
         slope, laplacian = layers.backward() + pull, x.new_zeros(len(x))
         if h is not None:
-            laplacian = sphere.laplace_beltrami(layers.curvature(h), (slope * x).sum(-1) @ h.to(x.dtype))
+            curvature = (
+                layers.curvature(h) if turns is None else layers.curvature(torch.ones_like(turns[0]), turns.to(x))
+            )
+            laplacian = sphere.laplace_beltrami(curvature, (slope * x).sum(-1) @ h.to(x.dtype))
         return layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian
 
 

@@ -44,10 +44,9 @@ def run_evolve(
     own = {"ansatz": _default_ansatz(initial), "optimizer": {"decay_steps": defaults.GROUND_DECAY_STEPS}}
     config = changed(config, {key: value for key, value in own.items() if key not in config.model_fields_set}, "evolve")
     drive = Drive.of(drive_of(config.hamiltonian, initial, options), initial)
-    prepare = _exact if options.method == "exact" else _variational
+    prepare = _variational if options.method == "variational" else _exact
     method = prepare(_Job(config, options, initial, drive, observables, isinstance(folder, Path), progress))
-    out = folder if isinstance(folder, Path) else folder.claim()
-    runs.write_config(out, config)
+    out = runs.begin(folder, config)
     trajectory = _logged_run(method, out)
     _report(trajectory, options, config.hamiltonian.labels, out)
     if trajectory.failure is not None:
@@ -112,17 +111,23 @@ def _default_ansatz(initial: RotorHamiltonian) -> dict[str, Any]:
 
 
 def _exact(job: _Job) -> Method:
+    """Matrix product states keep nothing on the way, so a resumed run of theirs starts over."""
     from torchrotor.exact.evolution import evolve_exact, require_evolvable
+    from torchrotor.exact.mps_evolution import evolve_mps, require_mps
 
     config, options, initial, drive, observables, resume, progress = job
     if observables or options.start_from:
         raise InputError(
-            "evolve.method exact starts from the exact ground state, and takes no --observable or start_from."
+            f"evolve.method {options.method} starts from the exact ground state, and takes no --observable or start_from."
         )
-    require_evolvable(initial)
-    settings = options.model_dump(include={"t_end", "num_points", "imaginary_time", "tol"})
+    settings = options.model_dump(include={"t_end", "num_points", "imaginary_time"}) | {"progress": progress}
     settings |= config.solver.model_dump(include={"max_seconds", "max_memory_gb"})
-    return lambda out, _: evolve_exact(initial, drive, **settings, out=out, resume=resume, progress=progress)
+    if options.method == "mps":
+        require_mps(initial)
+        settings |= {"tol": options.mps_tol, "max_bond_dimension": config.solver.max_bond_dimension}
+        return lambda *_: evolve_mps(initial, drive, **settings)
+    require_evolvable(initial)
+    return lambda out, _: evolve_exact(initial, drive, **settings, tol=options.tol, out=out, resume=resume)
 
 
 def _variational(job: _Job) -> Method:
@@ -135,9 +140,8 @@ def _variational(job: _Job) -> Method:
     if options.start_from is not None and not resume:
         with blame("evolve.start_from"):
             require_same_model(initial, load_state(options.start_from).hamiltonian)
-    settings = options.model_dump(
-        exclude={"method", "vertex_weight", "edge_weight", "ramp_time", "schedule", "start_from", "tol", *options.rare}
-    )
+    others = "method", "vertex_weight", "edge_weight", "ramp_time", "schedule", "start_from", "tol", "mps_tol"
+    settings = options.model_dump(exclude={*others, *options.rare})
 
     def run(out: Path, log: OnPoint) -> Trajectory:
         ground, started = out / run_files.GROUND, (out / run_files.EVOLUTION).exists()

@@ -25,8 +25,7 @@ def excite_into(
     """Into a new folder, or on in an existing one."""
     options = config.excite
     prepared(state, options.num_states, options.charge, options.seed, progress)  # its checks, before a folder is made
-    out = folder if isinstance(folder, Path) else folder.claim()
-    runs.write_config(out, config)
+    out = runs.begin(folder, config)
     found = excite(state, **options.model_dump(), out=out, resume=out is folder, progress=progress)
     runs.write_result(out, "excite", found.as_result() | {"backend": state.backend}, config.hamiltonian.labels)
     return found, out

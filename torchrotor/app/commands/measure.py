@@ -11,28 +11,37 @@ from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.measurement import measure
 from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.launch import command_ranks
+from torchrotor.parallel.ranks import Ranks
 
 
 def run_measure(
     config: schema.Config, source: Path, folder: runs.NewFolder, observables: Sequence[str], *, progress: bool
 ) -> None:
-    folder.check()
-    functions, state = load_observables(observables), load_on_device(source, config)
-    result, table = measured(state, config.measure, functions, progress=progress)
-    out = folder.claim_or_fresh()
-    runs.write_config(out, config)
-    runs.write_result(out, "measure", result, config.hamiltonian.labels)
-    print(f"{table}\n{'saved in':<25} {out}")
+    with command_ranks() as ranks:
+        ranks.from_root(folder.check)
+        functions, state = load_observables(observables), load_on_device(source, config, ranks)
+        result, table = measured(state, config.measure, functions, ranks, progress=progress)
+    if ranks.rank == 0:
+        out = folder.claim_or_fresh()
+        runs.write_config(out, config)
+        runs.write_result(out, "measure", result, config.hamiltonian.labels)
+        print(f"{table}\n{'saved in':<25} {out}")
 
 
 def measured(
-    state: VariationalState, options: schema.Measure, functions: Mapping[str, Observable], *, progress: bool
+    state: VariationalState,
+    options: schema.Measure,
+    functions: Mapping[str, Observable],
+    ranks: Ranks,
+    *,
+    progress: bool,
 ) -> tuple[dict[str, Any], str]:
     """The keys of result.json, and a table of them."""
-    result: dict[str, Any] = {"compile_seconds": state.compile_for(progress=progress)}
-    result["backend"] = state.backend
+    result: dict[str, Any] = {"compile_seconds": state.compile_for(progress=progress and not ranks.rank)}
+    result |= {"backend": state.backend, "num_ranks": ranks.size}
     started = time.perf_counter()
-    found = measure(state, functions, **options.model_dump(), progress=progress)
+    found = measure(state, functions, **options.model_dump(), progress=progress, distributed=ranks.size > 1)
     result |= found.as_result()
     result |= runs.energy_keys(found.energy) | {"warning": found.warning, "seconds": time.perf_counter() - started}
     return result, str(found)

@@ -11,7 +11,7 @@ from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.exact import NotConverged, Solution, solve
 from torchrotor.exact.matrix_market import check_cube_file, write_cube_file
 from torchrotor.exact.solver import default_tol
-from torchrotor.parallel.launch import command_line, join_ranks, one_voice
+from torchrotor.parallel.launch import command_ranks
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.problem import RotorHamiltonian
 from torchrotor.support import run_files
@@ -31,8 +31,7 @@ def run_solve(
     progress: bool,
 ) -> None:
     """Solve on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
-    ranks = join_ranks(command_line())
-    with one_voice(ranks, NotConverged):
+    with command_ranks(NotConverged) as ranks:
         _solve(ranks.from_root(read), folder, compare, cube_file, ranks, progress)
 
 

@@ -10,6 +10,7 @@ from torchrotor.app.commands.points import Point, points_of
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import build_hamiltonian
 from torchrotor.exact import solve
+from torchrotor.parallel.launch import command_ranks
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
 from torchrotor.support.files import Dispensable, write_table
@@ -21,18 +22,24 @@ def run_spectrum(
 ) -> None:
     """Into a new folder, or on in an existing one. Finished points are kept."""
     assert config.sweep is not None
-    if observables:
-        raise InputError("sweep.method solve takes no --observable. Each point's result holds its matrix elements.")
-    points, started = list(points_of(config, config.sweep)), time.perf_counter()
-    out = folder if isinstance(folder, Path) else folder.claim()
-    runs.write_config(out, config)
+    with command_ranks() as ranks:
+        if observables:
+            raise InputError("sweep.method solve takes no --observable. Each point's result holds its matrix elements.")
+        points, started = list(points_of(config, config.sweep)), time.perf_counter()
+        out, progress = ranks.from_root(lambda: runs.begin(folder, config)), progress and not ranks.rank
+    # Each rank solves points of its own, so each also speaks for its own errors.
     rows, table = list[dict[str, Any]](), Dispensable(out / run_files.SWEEP)
     with progress_bar("sweep", "point", len(points), shown=progress) as bar:
-        for point in points:
-            rows.append(_row(point, out / run_files.POINTS / point.name, progress))
-            with table:
-                write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
-            bar.update()
+        for first in range(0, len(points), ranks.size):
+            own = points[first + ranks.rank :][:1]
+            found = [_row(point, out / run_files.POINTS / point.name, progress) for point in own]
+            rows += [row for each in ranks.objects(found) for row in each]
+            if ranks.rank == 0:
+                with table:
+                    write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+            bar.update(len(rows) - bar.n)
+    if ranks.rank:
+        return
     result = {"key": config.sweep.key, "method": "solve", "points": rows, "seconds": time.perf_counter() - started}
     runs.write_result(out, "sweep", result, config.hamiltonian.labels)
     with Dispensable("A figure", "`torchrotor plot` draws it later."):

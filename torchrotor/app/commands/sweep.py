@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.excitation.run import require_excitable
 from torchrotor.drivers.state import VariationalState
+from torchrotor.parallel.launch import command_ranks
+from torchrotor.parallel.ranks import Ranks
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError, UnreliableEstimate
@@ -29,46 +32,53 @@ from torchrotor.support.output import say
 
 _MEASURED, _EXCITED = "measure", "excite"  # a point's subfolders
 _ROUGH_SAMPLES = 2000  # for the training's own estimate, as the measurement follows at once
-_NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds", "backend")
+_NO_COLUMN = ("format_version", "torchrotor_version", "command", "compile_seconds", "backend", "num_ranks")
 
 
 def run_sweep(
     config: schema.Config, folder: runs.NewFolder | Path, observables: Sequence[str], *, progress: bool
 ) -> None:
     """Into a new folder, or on in an existing one. Finished points are kept, and an unfinished one resumes."""
-    if config.sweep is None:
-        raise InputError(
-            "The config has no `sweep` section. Add `sweep: {key: hamiltonian.edge_weight, values: [1, 2]}`."
-        )
-    points, functions, started = (
-        list(points_of(config, config.sweep)),
-        load_observables(observables),
-        time.perf_counter(),
-    )
-    for point in points if config.sweep.gap else ():
-        wanted = point.config.excite
-        require_excitable(build_hamiltonian(point.config.hamiltonian), wanted.num_states, wanted.charge)
-    out = folder if isinstance(folder, Path) else folder.claim()
-    runs.write_config(out, config)
-    rows: list[dict[str, Any]] = []
-    table = Dispensable(out / run_files.SWEEP, "The sweep goes on, and its result.json will hold every point.")
-    for number, point in enumerate(points, 1):
-        place = out / run_files.POINTS / point.name
-        if not (place / _MEASURED / run_files.RESULT).exists():
-            if progress:
-                size = "" if point.size is None else f"size {point.size}, "
-                say(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}")
-            state = _trained(_started(point, config.sweep, out), place, progress)
-            result, _ = measured(state, point.config.measure, functions, progress=progress)
-            (place / _MEASURED).mkdir(exist_ok=True)
-            runs.write_config(place / _MEASURED, point.config)
-            runs.write_result(place / _MEASURED, "measure", result, config.hamiltonian.labels)
-        rows.append(_row(point, place) | (_gap(point.config, place, progress) if config.sweep.gap else {}))
-        with table:
-            write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+    with command_ranks() as ranks:
+        if config.sweep is None:
+            raise InputError(
+                "The config has no `sweep` section. Add `sweep: {key: hamiltonian.edge_weight, values: [1, 2]}`."
+            )
+        points, functions = list(points_of(config, config.sweep)), load_observables(observables)
+        for point in points if config.sweep.gap else ():
+            wanted = point.config.excite
+            require_excitable(build_hamiltonian(point.config.hamiltonian), wanted.num_states, wanted.charge)
+        started, out = time.perf_counter(), ranks.from_root(lambda: runs.begin(folder, config))
+        rows: list[dict[str, Any]] = []
+        table = Dispensable(out / run_files.SWEEP, "The sweep goes on, and its result.json will hold every point.")
+        for number, point in enumerate(points, 1):
+            place = out / run_files.POINTS / point.name
+            if not ranks.from_root((place / _MEASURED / run_files.RESULT).exists):
+                if progress and ranks.rank == 0:
+                    size = "" if point.size is None else f"size {point.size}, "
+                    say(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}")
+                state = _trained(ranks.from_root(partial(_started, point, config.sweep, out)), place, ranks, progress)
+                result, _ = measured(state, point.config.measure, functions, ranks, progress=progress)
+                ranks.from_root(partial(_save, result, point.config, place / _MEASURED))
+            gap = ranks.from_root(partial(_gap, point.config, place, progress)) if config.sweep.gap else {}
+            if ranks.rank == 0:
+                rows.append(_row(point, place) | gap)
+                with table:
+                    write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+    if ranks.rank == 0:
+        _report(rows, config, out, time.perf_counter() - started)
 
+
+def _save(result: Mapping[str, Any], config: schema.Config, folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    runs.write_config(folder, config)
+    runs.write_result(folder, "measure", result, config.hamiltonian.labels)
+
+
+def _report(rows: Sequence[Mapping[str, Any]], config: schema.Config, out: Path, seconds: float) -> None:
+    assert config.sweep is not None
     crossings = list(_crossings(rows))
-    result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": time.perf_counter() - started}
+    result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": seconds}
     runs.write_result(out, "sweep", result, config.hamiltonian.labels)
     for found in crossings:
         sizes = " and ".join(map(str, found["sizes"]))
@@ -100,12 +110,13 @@ def _started(point: Point, sweep: schema.Sweep, out: Path) -> schema.Config:
     return point.config.model_copy(update={"trainer": point.config.trainer.model_copy(update=changes)})
 
 
-def _trained(config: schema.Config, place: Path, progress: bool) -> VariationalState:
+def _trained(config: schema.Config, place: Path, ranks: Ranks, progress: bool) -> VariationalState:
     """The state is read back from its folder, so that it is the same after any interruption."""
-    if not (place / run_files.RESULT).exists():
+    if not ranks.from_root((place / run_files.RESULT).exists):
         with warnings.catch_warnings(action="ignore", category=UnreliableEstimate):
-            train_into(config, runs.new_or_started(place), progress=progress)
-    return load_on_device(place, config)
+            train_into(config, ranks.from_root(lambda: runs.new_or_started(place)), ranks, progress=progress)
+        ranks.wait()
+    return load_on_device(place, config, ranks)
 
 
 def _gap(config: schema.Config, place: Path, progress: bool) -> dict[str, Any]:

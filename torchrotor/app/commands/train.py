@@ -20,7 +20,7 @@ from torchrotor.drivers.training.callbacks import SaveSamples
 from torchrotor.drivers.training.planning import default_num_samples, require_step_memory, step_limit
 from torchrotor.drivers.training.run import train
 from torchrotor.drivers.training.settings import SRSettings
-from torchrotor.parallel.launch import command_line, join_ranks, one_voice
+from torchrotor.parallel.launch import command_ranks
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem import RotorHamiltonian
@@ -30,8 +30,7 @@ from torchrotor.support import run_files
 
 def run_training(read: Callable[[], schema.Config], folder: runs.NewFolder | Path, *, progress: bool) -> None:
     """Train on all the ranks that a launcher has started. Rank 0 reads the config, and speaks for all."""
-    ranks = join_ranks(command_line())
-    with one_voice(ranks):
+    with command_ranks() as ranks:
         config = ranks.from_root(read)
         state, out = train_into(config, folder, ranks, progress=progress)
     if ranks.rank == 0:
@@ -66,6 +65,7 @@ def train_into(
         resume=resume,
         callbacks=[SaveSamples(out / run_files.SAMPLES, options.checkpoint_every)] if options.save_samples else [],
         progress=progress,
+        pretrain=source is None,
         **options.model_dump(exclude={"device", "backend", "fused", "start_from", "save_samples"}),
     )
     if ranks.rank == 0:

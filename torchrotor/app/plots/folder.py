@@ -57,10 +57,10 @@ def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
             for key in ("step", "energy", "energy_error", "energy_std")
         }
         yield "convergence", figures.convergence(columns, result)
-    if "correlations" in result:
-        yield "correlations", figures.correlations(result, _distances(folder))
     if result.get("command") == "dmc":
         yield "extrapolation", figures.extrapolation(result)
+    if "correlations" in result:
+        yield "correlations", figures.correlations(result, _distances(folder))
     if result.get("times"):
         yield "evolution", figures.evolution(result)
     if "points" not in result and (rows := _table(folder / run_files.SWEEP)):

@@ -43,6 +43,7 @@ _NETWORK: Kernels = {
     RotorNet.value_and_gradient: evaluate.value_and_gradient,
     RotorNet.derivatives: evaluate.derivatives,
     RotorNet.local_values: evaluate.local_values,
+    RotorNet.probed_energy: evaluate.probed_energy,
     RotorNet.jacobian: evaluate.jacobian,
 }
 _HELPERS: Kernels = {

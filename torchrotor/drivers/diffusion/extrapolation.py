@@ -1,22 +1,26 @@
 """From the record of a walk to the energy at time step 0 and infinitely many walkers, with one error bar."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchrotor.drivers.diffusion.forward import MEMORY
+from torchrotor.drivers.measurement import Measured, Measurements
 from torchrotor.sampling.statistics import Estimate, estimate, interval
+from torchrotor.support.errors import UnreliableEstimate
 from torchrotor.support.output import with_warning
 
 Array = NDArray[np.float64]
 
-_MEMORY = 40  # blocks over which resampling is undone: 16 / the energy scale, at the default time step
-_WARMUP_SHARE = 0.1  # of the blocks, and at least _MEMORY, are dropped
+_WARMUP_SHARE = 0.1  # of the blocks, and at least MEMORY, are dropped
 _LEAST_EFFECTIVE_SHARE = 0.5
 _MOST_MISFIT = 3.0  # standard deviations
 FEWEST_BLOCKS = 8
+MAIN_OBSERVABLES = ("bond_cosine", "squared_magnetisation", "binder_cumulant")
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class DMCResult:
     energy: float
     statistical_error: float
     time_step_error: float
-    """How far the energy moves if the bias is taken as quadratic in the time step, and not as linear."""
+    """How far the energy moves if the bias is taken as linear in the time step, and not as quadratic."""
     population_error: float
     """How far it moves if the correction for the finite population looks only half as far back."""
     population_bias: float
@@ -41,6 +45,17 @@ class DMCResult:
     """At each time step."""
     seconds: float = 0.0
     compile_seconds: float = 0.0
+    observables: Measurements | None = None
+    """Those of the exact ground state, by name. They have a `warning` of their own."""
+    projection_time: float | None = None
+    """The imaginary time for which they were projected."""
+
+    def __getitem__(self, name: str) -> Measured:
+        if name not in (found := self.observables or Measurements()):
+            raise KeyError(f"{name} is not among the walk's observables: {', '.join(found) or 'it was too short'}.")
+        if found.warning:
+            warnings.warn(found.warning, UnreliableEstimate, stacklevel=2)
+        return found[name]
 
     @property
     def error(self) -> float:
@@ -50,7 +65,10 @@ class DMCResult:
     def as_result(self) -> dict[str, Any]:
         """Its keys of result.json."""
         result: dict[str, Any] = {"energy": self.energy, "energy_error": self.error}
-        result |= {key: value for key, value in vars(self).items() if key != "estimates"}
+        result |= {key: value for key, value in vars(self).items() if key not in ("estimates", "observables")}
+        if self.observables is not None:
+            result |= dict.fromkeys(f"{name}{end}" for name in MAIN_OBSERVABLES for end in ("", "_error"))
+            result |= self.observables.as_result() | {"observables_warning": self.observables.warning}
         means, errors = [step.mean for step in self.estimates], [step.error for step in self.estimates]
         return result | {"energies": means, "energy_errors": errors}
 
@@ -67,7 +85,7 @@ class DMCResult:
 def extrapolate(record: Array, time_steps: Array) -> DMCResult:
     """`record` holds what `Walk.block` returned: (blocks, 2, time steps, populations)."""
     blocks = len(record)
-    memory = min(_MEMORY, blocks // 2)
+    memory = min(MEMORY, blocks // 2)
     first = max(memory, int(_WARMUP_SHARE * blocks))
 
     def at_each_step(memory: int) -> tuple[list[Estimate], Array, float]:
@@ -77,14 +95,14 @@ def extrapolate(record: Array, time_steps: Array) -> DMCResult:
 
     estimates, means, effective_share = at_each_step(memory)
     errors = np.array([item.error for item in estimates])
-    # A walker moves a block's time at every time step, so the errors are alike, and their noise is no weight.
-    linear, quadratic = (np.linalg.pinv(np.vander((time_steps / time_steps[0]) ** p, 2))[1] for p in (1, 2))
-    bend = np.cross(np.ones_like(time_steps), time_steps / time_steps[0])  # 0 on any straight line
-    misfit = abs(bend @ means) / max(float(np.linalg.norm(bend * errors)), 1e-12 * abs(means).max(), 1e-300)
-    energy = float(linear @ means)
+    quadratic, linear = intercepts(time_steps)
+    bends = (np.cross(np.ones_like(time_steps), (time_steps / time_steps[0]) ** power) for power in (1, 2))
+    floor = max(1e-12 * abs(means).max(), 1e-300)
+    misfit = min(abs(bend @ means) / max(float(np.linalg.norm(bend * errors)), floor) for bend in bends)
+    energy = float(quadratic @ means)
 
     warning = next((item.warning for item in estimates if item.warning), None)
-    if warning or blocks < 2 * _MEMORY:
+    if warning or blocks < 2 * MEMORY:
         tau = max(item.tau for item in estimates)
         warning = (
             f"The walk of {blocks} blocks is too short to settle and to tell its autocorrelation time, which is at "
@@ -93,18 +111,29 @@ def extrapolate(record: Array, time_steps: Array) -> DMCResult:
     elif effective_share < _LEAST_EFFECTIVE_SHARE:
         warning = "The populations are too small for this guide. Raise dmc.num_walkers, or train it further."
     elif misfit > _MOST_MISFIT:
-        warning = f"The energy is not linear in the time step, by {misfit:.1f} σ. Lower dmc.time_step."
+        warning = (
+            f"The energy is neither linear nor quadratic in the time step, by {misfit:.1f} σ. Lower dmc.time_step."
+        )
     return DMCResult(
         energy,
-        float(np.linalg.norm(linear * errors)),
-        abs(energy - float(quadratic @ means)),
-        abs(energy - float(linear @ at_each_step(memory // 2)[1])),
-        float(linear @ at_each_step(0)[1]) - energy,
+        float(np.linalg.norm(quadratic * errors)),
+        abs(energy - float(linear @ means)),
+        abs(energy - float(quadratic @ at_each_step(memory // 2)[1])),
+        float(quadratic @ at_each_step(0)[1]) - energy,
         time_steps.tolist(),
         estimates,
         blocks,
         warning,
     )
+
+
+def intercepts(time_steps: Array) -> list[Array]:
+    """The weights that extrapolate to the time step 0, in its square and linearly.
+
+    With the mobility of `Walk`, the bias is nearly all quadratic, so a straight line would overshoot.
+    A walker moves a block's time at every time step, so the errors are alike, and their noise is no weight.
+    """
+    return [np.linalg.pinv(np.vander((time_steps / time_steps[0]) ** power, 2))[1] for power in (2, 1)]
 
 
 def _reweighted(energy: Array, log_weight: Array, memory: int, first: int) -> tuple[Estimate, float]:

@@ -1,16 +1,22 @@
-"""One call from a trained state to the exact ground-state energy."""
+"""One call from a trained state to the exact ground state's energy and observables."""
 
 import math
 import time
 import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from torchrotor.drivers.diffusion.extrapolation import FEWEST_BLOCKS, DMCResult, extrapolate
+from torchrotor.drivers.diffusion.forward import LAGS, ForwardWalk
+from torchrotor.drivers.diffusion.pure import pure_estimates
 from torchrotor.drivers.diffusion.walk import STEP_FACTORS, Walk
+from torchrotor.drivers.measurement import checked_observables
+from torchrotor.drivers.observables import Observable, standard_observables
 from torchrotor.drivers.resumable import ResumableLoop
 from torchrotor.drivers.state import VariationalState
 from torchrotor.parallel.threads import sharing_cores
@@ -22,6 +28,7 @@ from torchrotor.support.errors import InputError, UnreliableEstimate
 from torchrotor.support.memory import require_memory
 
 _CHECK_EVERY = 25  # blocks between estimates, for the progress bar and the target
+_STRIDE = 8  # blocks between the walkers that count for the observables
 
 
 @sharing_cores()
@@ -38,8 +45,11 @@ def dmc(
     out: str | Path | None = None,
     resume: bool = False,
     progress: bool = True,
+    observables: Iterable[Observable] | Mapping[str, Observable] = (),
+    projection_time: float | None = None,
+    distributed: bool = False,
 ) -> DMCResult:
-    """The ground-state energy by diffusion Monte Carlo, with `state` as the guide: `print(dmc(train(h)))`.
+    """The ground state's energy and observables by diffusion Monte Carlo, guided by `state`: `print(dmc(train(h)))`.
 
     Without offset charges the ground state is positive, so the result is exact within its error on any graph,
     however rough the guide. A better guide gives a smaller error.
@@ -54,6 +64,9 @@ def dmc(
         out: A folder in which the walk is saved, every half minute and on Ctrl-C or SIGTERM.
         resume: Whether to go on from there. `max_blocks` counts the earlier blocks too.
         progress: Whether to show a progress bar on standard error.
+        observables: Your own, as for `measure`. The result gives each by name: `dmc(state)["bond_cosine"]`.
+        projection_time: The longest imaginary time for which observables are projected. The default is 64 blocks.
+        distributed: Whether the ranks that a launcher has started share the walkers. All of them must then call this.
     """
     require_instance(state, VariationalState, "dmc takes the state that train or load_state returns")
     require_guide(state)
@@ -63,30 +76,45 @@ def dmc(
     most = math.inf if max_blocks is None else require_count("dmc.max_blocks", max_blocks, FEWEST_BLOCKS)
     seconds = math.inf if max_seconds is None else require_positive("dmc.max_seconds", max_seconds)
     target = 0.0 if target_error is None else require_positive("dmc.target_error", target_error)
+    longest = LAGS[-1] * STEP_FACTORS[-1] * time_step  # with a stride of 1
+    stride = (
+        _STRIDE
+        if projection_time is None
+        else math.ceil(require_positive("dmc.projection_time", projection_time) / longest)
+    )
+    own = checked_functions(state, observables)
+    ranks = state.ranks_for(distributed, "dmc", time_step, num_walkers, seed, out)
     guide = state.with_own_chains(seed)
+    compile_seconds = guide.compile_for(partial(Walk.load_kernels, guide), progress=progress and not ranks.rank)
+    guide.spread_over(ranks)
     guide.check_smoothness(needed_by="dmc")
-    compile_seconds = guide.compile_for(partial(Walk.load_kernels, guide), progress=progress)
     started = time.perf_counter()
 
-    loop = ResumableLoop(
-        guide, "dmc", out, run_files.WALK, resume, {"time_step": time_step, "num_walkers": num_walkers}
-    )
+    settings = {"time_step": time_step, "num_walkers": num_walkers, "projection_time": projection_time}
+    loop = ResumableLoop(guide, "dmc", out, run_files.WALK, resume, settings | {"observables": list(own) or None})
     if loop.saved:
         walk, record = Walk.restored(guide, time_step, loop.saved["walk"]), list(loop.saved["record"])
     else:
         walk, record = Walk.from_samples(guide, time_step, num_walkers), []
+    forward, late = ForwardWalk(walk, standard_observables(state.hamiltonian) | own, stride), False
+    if "forward" in loop.saved:  # a walk of release 0.1.0 starts on its observables now
+        forward.load_state_dict(loop.saved["forward"])
+
+    def values() -> dict[str, Any]:
+        return {"walk": walk.state_dict(), "record": torch.stack(record), "forward": forward.state_dict()}
 
     def result() -> DMCResult:
         return extrapolate(torch.stack(record).numpy(), walk.time_steps.cpu().numpy())
 
-    with loop.running(
-        lambda: {"walk": walk.state_dict(), "record": torch.stack(record)}, progress, "block", most
-    ) as bar:
+    with loop.running(values, progress, "block", most) as bar:
         bar.update(len(record))
-        while len(record) < most and (len(record) < FEWEST_BLOCKS or time.perf_counter() - started < seconds):
+        while len(record) < most and (len(record) < FEWEST_BLOCKS or not late):
             record.append(walk.block().cpu())
+            forward.follow(record)
             bar.update()
-            loop.after_step(f"The walk stopped after block {len(record)}")
+            late = loop.after_step(
+                f"The walk stopped after block {len(record)}", time.perf_counter() - started >= seconds
+            )
             if len(record) % (_CHECK_EVERY * (1 + len(record) // 2000)) == 0:
                 so_far = result()
                 bar.set_postfix_str(f"energy {interval(so_far.energy, so_far.error)}", refresh=False)
@@ -94,12 +122,21 @@ def dmc(
                     break
                 if target and so_far.statistical_error <= target / 3 and len(record) >= defaults.DMC_BLOCKS:
                     break  # what is left does not shrink with time
-    found = replace(result(), num_walkers=walk.walkers.x.shape[1:3].numel(), compile_seconds=compile_seconds)
-    if found.warning:
+    found = replace(result(), num_walkers=walk.populations * walk.walkers.x.shape[2], compile_seconds=compile_seconds)
+    found = replace(found, **pure_estimates(forward)._asdict())
+    if found.warning and not ranks.rank:
         warnings.warn(found.warning, UnreliableEstimate, stacklevel=4)
-    elif target and found.error > target >= 3 * found.statistical_error:
+    elif target and found.error > target >= 3 * found.statistical_error and not ranks.rank:
         warnings.warn("The time step keeps the error above dmc.target_error. Lower dmc.time_step.", stacklevel=4)
     return replace(found, seconds=time.perf_counter() - started)
+
+
+def checked_functions(
+    state: VariationalState, observables: Iterable[Observable] | Mapping[str, Observable]
+) -> dict[str, Observable]:
+    """The user's observables, whose names must not be those of the result's other keys."""
+    taken = *standard_observables(state.hamiltonian), *DMCResult.__dataclass_fields__, "energies", "population"
+    return checked_observables(observables, state, [*taken, "statistical", "time_step"])
 
 
 def require_guide(state: VariationalState) -> None:

@@ -11,14 +11,14 @@ from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.state import VariationalState
 from torchrotor.sampling.diffusion import Walkers, move_coupled_walkers, move_walkers
 from torchrotor.support.devices import generator_for
-from torchrotor.support.errors import ComputationError
+from torchrotor.support.errors import ComputationError, InputError
 
 STEP_FACTORS = (1, 2, 4)  # of the time steps. A block is one step of the longest.
-POPULATIONS = 4  # independent ones at each time step
+POPULATIONS = 4  # independent ones at each time step, or one for each rank if there are more
 
 
 class Walk:
-    """The walkers of all time steps move as one batch, (time steps, populations, walkers, ...).
+    """The walkers of all time steps move as one batch, (time steps, this rank's populations, walkers, ...).
 
     A move is a Langevin step with ε_i² = h_i δt and a Metropolis test, so without weights it samples ψ² exactly, and
     the error of the time step is in proportion to that of the guide. A move multiplies the walker's weight by
@@ -26,8 +26,8 @@ class Walk:
     displacement (Reynolds, Ceperley, Alder and Lester, J. Chem. Phys. 77, 5593).
     """
 
-    def __init__(self, state: VariationalState, time_step: float, x: Tensor) -> None:
-        self.state, self.guide = state, state.served
+    def __init__(self, state: VariationalState, time_step: float, x: Tensor, populations: int = POPULATIONS) -> None:
+        self.state, self.guide, self.ranks, self.populations = state, state.served, state.chains.ranks, populations
         self.time_steps = time_step * x.new_tensor(STEP_FACTORS)
         self.step_sizes = (self.time_steps[:, None] * state.hamiltonian.h).sqrt()
         self.mover: Callable[..., tuple[Tensor, Tensor]] = move_walkers
@@ -43,9 +43,11 @@ class Walk:
     @classmethod
     def from_samples(cls, state: VariationalState, time_step: float, num_walkers: int) -> "Walk":
         """Walkers drawn from ψ²."""
-        shape = (len(STEP_FACTORS), POPULATIONS, -(-num_walkers // POPULATIONS))
-        x = torch.cat([samples.x.flatten(0, 1) for samples in state.fresh_samples(math.prod(shape))])
-        return cls(state, time_step, x[: math.prod(shape)].unflatten(0, shape))
+        ranks = state.chains.ranks
+        populations = max(POPULATIONS, ranks.size)
+        shape = (len(STEP_FACTORS), populations, -(-num_walkers // populations))
+        x = torch.cat([state.chains.join(samples.x).flatten(0, 1) for samples in state.fresh_samples(math.prod(shape))])
+        return cls(state, time_step, ranks.own(x[: math.prod(shape)].unflatten(0, shape), 1), populations)
 
     @classmethod
     def load_kernels(cls, state: VariationalState, x: Tensor) -> None:
@@ -62,10 +64,12 @@ class Walk:
     def block(self) -> Tensor:
         """Advance all by the longest time step, and resample each population to equal weights.
 
-        Returns each population's mean local energy and the logarithm of its mean weight, (2, steps, populations).
+        Returns each population's mean local energy and the logarithm of its mean weight, (2, steps, populations),
+        for all ranks. `parents` then tells which walker of its population each one is a copy of.
         """
         energy, generator = self.walkers.energy, generator_for(self.walkers.x, self.state.chains.next_seed())
         durations, log_weight = (self.time_steps * self.mobility)[:, None, None], torch.zeros_like(energy)
+        travelled = self.travel.clone()
         for tick in range(1, STEP_FACTORS[-1] + 1):
             due = sum(tick % factor == 0 for factor in STEP_FACTORS)
             before = energy[:due].clone()
@@ -73,23 +77,28 @@ class Walk:
             log_weight[:due] -= durations[:due] / 2 * (before + energy[:due])
         weight = log_weight.softmax(-1)
         record = torch.stack([(weight * energy).sum(-1), log_weight.logsumexp(-1) - math.log(weight.shape[-1])])
+        if self.ranks.size > 1:
+            record = self.ranks.joined(record, 2, self.populations)
+            self.travel = travelled + self.ranks.sum(self.travel - travelled)
         if not record.isfinite().all():
             raise ComputationError("The local energy is NaN or infinite at some walkers. The guide must be smooth.")
         self._comb(weight, generator)
         return record
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {name: values.cpu() for name, values in self._tensors().items()}
+        whole = {name: self.ranks.joined(own, 1, self.populations) for name, own in self.walkers._asdict().items()}
+        return {name: values.cpu() for name, values in (whole | {"travel": self.travel}).items()}
 
     @classmethod
     def restored(cls, state: VariationalState, time_step: float, saved: dict[str, Any]) -> "Walk":
-        walk = cls(state, time_step, saved["x"].to(state.chains.x.device))
-        for name, values in walk._tensors().items():
-            values.copy_(saved[name])
+        ranks, populations = state.chains.ranks, saved["x"].shape[1]
+        if ranks.size > populations:
+            raise InputError(f"This walk has {populations} populations, so it can go on with at most as many ranks.")
+        walk = cls(state, time_step, ranks.own(saved["x"], 1).to(state.chains.x.device), populations)
+        for name, values in walk.walkers._asdict().items():
+            values.copy_(ranks.own(saved[name], 1))
+        walk.travel.copy_(saved["travel"])
         return walk
-
-    def _tensors(self) -> dict[str, Tensor]:
-        return self.walkers._asdict() | {"travel": self.travel}
 
     def _move(self, due: int, generator: torch.Generator) -> None:
         """Move the walkers of the shortest `due` time steps, in place."""
@@ -105,7 +114,7 @@ class Walk:
         size = weight.shape[-1]
         shift = torch.rand(*weight.shape[:2], 1, generator=generator, dtype=weight.dtype, device=weight.device)
         teeth = (torch.arange(size, device=weight.device) + shift) / size
-        chosen = torch.searchsorted(weight.cumsum(-1), teeth).clamp_(max=size - 1)
+        self.parents = chosen = torch.searchsorted(weight.cumsum(-1), teeth).clamp_(max=size - 1)
         chosen = (chosen + size * torch.arange(shift.numel(), device=weight.device).view_as(shift)).flatten()
         self.walkers = Walkers(
             *(values.flatten(0, 2).index_select(0, chosen).view_as(values) for values in self.walkers)

@@ -8,7 +8,7 @@ from torch import nn
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.backends.chunks import chunk_budget, held_per_sample
 from torchrotor.backends.standalone import MetropolisSampler
-from torchrotor.drivers.training.settings import SRSettings
+from torchrotor.drivers.training.settings import SRSettings, is_large_network
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.sampling.chains import require_enough_chains
@@ -61,7 +61,7 @@ def step_limit(ansatz: Ansatz, max_steps: int | None, *other_limits: float | Non
 def default_num_samples(ansatz: nn.Module | None, device: torch.device) -> int:
     """A GPU gets as many as keep the Jacobian and the Gram matrix within an eighth of its memory."""
     if device.type != "cuda":
-        return defaults.NUM_SAMPLES
+        return defaults.LARGE_SAMPLES if is_large_network(ansatz) else defaults.NUM_SAMPLES
     parameters = sum(parameter.numel() for parameter in ansatz.parameters()) if isinstance(ansatz, nn.Module) else 0
     fitting = (n for n in defaults.GPU_SAMPLES if 4 * n * parameters + 48 * n**2 <= chunk_budget(device))
     return max(fitting, default=defaults.NUM_SAMPLES)

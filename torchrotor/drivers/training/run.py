@@ -20,6 +20,7 @@ from torchrotor.backends.standalone import MetropolisSampler
 from torchrotor.drivers import checkpoint
 from torchrotor.drivers.state import VariationalState
 from torchrotor.drivers.summary import TrainingSummary
+from torchrotor.drivers.training import pretraining
 from torchrotor.drivers.training.callbacks import ProgressBar, RunCheckpoint
 from torchrotor.drivers.training.cluster import own_rank
 from torchrotor.drivers.training.convergence import Trend
@@ -69,6 +70,7 @@ def train(
     checkpoint_every: int = defaults.CHECKPOINT_EVERY,
     callbacks: Sequence[pl.Callback] = (),
     progress: bool = True,
+    pretrain: bool | None = None,
 ) -> VariationalState:
     """Minimise the energy of `ansatz`, in place, and measure it on fresh samples: `train(h).energy`.
 
@@ -88,6 +90,8 @@ def train(
         log_every, checkpoint_every: Steps between rows of the logs, and between checkpoints.
         callbacks: Further Lightning callbacks. The metrics that they see are refreshed with the logs.
         progress: Whether to show a progress bar on standard error.
+        pretrain: Whether a deep ansatz on a large uniform lattice takes its first steps on a small one, which replaces
+            its weights. The default does so if no ansatz is given.
     """
     if final_samples is not None:
         require_count("final_samples", final_samples, minimum=2)
@@ -98,12 +102,14 @@ def train(
         raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
     target = rank_device(device, ranks)
     saved = None if out is None else Path(out) / run_files.CHECKPOINT
+    pretrain = ansatz is None if pretrain is None else pretrain
+    ansatz = deep_ansatz(hamiltonian, seed=seed) if ansatz is None else ansatz
     if sampler is None and not isinstance(ansatz, VariationalState):
         before = ranks.from_root(lambda: _num_samples_of(saved) if resume else None)
         sampler = MetropolisSampler(before or default_num_samples(ansatz, target))
     module = VMC(
         hamiltonian,
-        deep_ansatz(hamiltonian, seed=seed) if ansatz is None else ansatz,
+        ansatz,
         sampler=sampler,
         optimizer=optimizer,
         seed=seed,
@@ -135,6 +141,9 @@ def train(
         folder = None if saved is None else saved.parent
         loggers = [] if folder is None or ranks.rank else run_loggers(folder, steps_before)
         started = time.perf_counter()
+        if pretrain and not resume:
+            pretraining.pretrain(state, seed, max_steps, max_seconds)
+            outside.seconds -= time.perf_counter() - started
         trainer = make_trainer(
             target, ranks, extras, loggers, max_steps=steps, log_every_n_steps=log_every, default_root_dir=folder
         )
@@ -202,7 +211,7 @@ def _num_samples_of(saved: Path | None) -> int | None:
     """The default differs between devices, and a run keeps its own."""
     content = checkpoint.read_checkpoint(require_folder_to_resume(saved))
     count = content.get("hyper_parameters", {}).get("sampler.num_samples")
-    return int(count) if count in defaults.GPU_SAMPLES else None
+    return int(count) if count in (*defaults.GPU_SAMPLES, defaults.LARGE_SAMPLES, defaults.NUM_SAMPLES) else None
 
 
 def _restore(module: VMC, saved: Path | None, resume: bool) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from torchrotor.ansatz import RotorNet
 from torchrotor.ansatz.base import Ansatz
 from torchrotor.backends.standalone import SR
 from torchrotor.drivers.state import VariationalState
@@ -14,6 +15,10 @@ from torchrotor.optim.reconfiguration import Precision
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_positive
+
+
+def is_large_network(ansatz: object) -> bool:
+    return isinstance(ansatz, RotorNet) and ansatz.num_sites >= defaults.LARGE_GRAPH
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class SRSettings:
         """The four settings whose defaults vary, as they will be used."""
         family = defaults.NETWORK_SR if ansatz.boltzmann_form() is None else defaults.BOLTZMANN_SR
         family = dict(defaults.KINKED_SR if kinked else family)
+        family |= {"damping": defaults.LARGE_DAMPING} if is_large_network(ansatz) else {}
         family["lr"] /= hamiltonian.energy_scale()
         return family | {name: getattr(self, name) for name in family if getattr(self, name) is not None}
 

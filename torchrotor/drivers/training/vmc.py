@@ -19,6 +19,7 @@ from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers import recipe
 from torchrotor.drivers.checkpoint import check_format, mark_format
 from torchrotor.drivers.state import VariationalState
+from torchrotor.drivers.training.probing import Probes
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.optim import Jacobian, OuterProducts
 from torchrotor.parallel.ranks import ALONE, Ranks
@@ -81,6 +82,7 @@ class VMC(pl.LightningModule):
         self.reference_energy = reference_energy
         self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)
         self.metrics_every = require_count("metrics_every", metrics_every)
+        self._probes = Probes(self.state)
         self._rejected_in_a_row = 0
         self._hyperparameters_shown = False
         self._recipe = recipe.describe(self.state)
@@ -125,7 +127,7 @@ class VMC(pl.LightningModule):
         with unchanged():
             samples = state.sample(adapt=True)
             x = samples.x.flatten(0, 1)
-            mine, jacobian = state.local_energy(x), self.jacobian(x, optimizer)
+            mine, jacobian = self._probes.local_energy(x, self.global_step), self.jacobian(x, optimizer)
         local_energy, ranks = state.chains.join(mine.real.view(samples.x.shape[:2])), state.chains.ranks
         # One wait for the device brings all that the host has to know. The solve is the only other.
         on_host, rates, step_sizes = _to_host(local_energy, samples.acceptance, state.chains.step_size)
@@ -165,11 +167,12 @@ class VMC(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.state.chains.collect()  # in place, so the checkpoint sees it, and any number of ranks can resume
-        checkpoint["recipe"] = self._recipe
+        checkpoint["recipe"], checkpoint["probe_distance"] = self._recipe, self._probes.distance
         mark_format(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint)
+        self._probes.distance = checkpoint.get("probe_distance", 0)  # release 0.1.0 took the exact Laplacian
 
     def _checked_acceptance(self, by_site: Tensor) -> float:
         acceptance = float(by_site.mean())

@@ -19,16 +19,15 @@ def solve_dmrg(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor
 
     Each stage more than halves the error, so the last change of the energy exceeds the error that is left.
     """
-    try:
-        from torchrotor.exact.methods.tenpy_adapter import RotorMPS
-    except ModuleNotFoundError:
-        raise InputError("solver.method dmrg needs TeNPy. Install the extra: pip install '.[dmrg]'.") from None
+    require_tenpy("solver.method dmrg")
+    from torchrotor.exact.methods.tenpy_adapter import RotorMPS
+
     n = hamiltonian.num_sites
     bonds = hamiltonian.interactions()
     if n < 3 or bonds.components().any() or not (hamiltonian.is_general or hamiltonian.beta.all()):
         raise InputError("solver.method dmrg needs a connected graph of three rotors or more, with no β = 0. Use auto.")
     start = cheapest_frequencies(hamiltonian, request.charge).numpy()
-    max_freq = _first_cut_off(hamiltonian) + int(abs(start).max())
+    max_freq = first_cut_off(hamiltonian) + int(abs(start).max())
 
     tol = max(request.tol, 1e-13 * n * hamiltonian.energy_scale())
     bond, energy, failure = min(_FIRST_BOND_DIMENSION, request.max_bond_dimension // 2), math.inf, None
@@ -57,7 +56,14 @@ def solve_dmrg(hamiltonian: RotorHamiltonian, request: Request, monitor: Monitor
     return Solution([energy], state.residual(), error, state.size, correlations, details=details, failure=failure)
 
 
-def _first_cut_off(hamiltonian: RotorHamiltonian) -> int:
+def require_tenpy(what: str) -> None:
+    try:
+        import torchrotor.exact.methods.tenpy_adapter  # noqa: F401
+    except ModuleNotFoundError:
+        raise InputError(f"{what} needs TeNPy. Install the extra: pip install '.[dmrg]'.") from None
+
+
+def first_cut_off(hamiltonian: RotorHamiltonian) -> int:
     """A little over three deviations of ω for the stiffest rotor, taken as an oscillator: ⟨ω²⟩ = √(Σ|β| / 2h)."""
     stiffness = float(hamiltonian.stiffness().max() / hamiltonian.h[hamiltonian.h > 0].min())
     longest = abs(hamiltonian.cosines().moves.data).max(initial=1)

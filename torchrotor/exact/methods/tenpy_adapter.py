@@ -1,5 +1,6 @@
 """Rotors in TeNPy's terms. This is the one module that imports it."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+from tenpy.algorithms.tdvp import TwoSiteTDVPEngine
 from tenpy.linalg import np_conserved
 from tenpy.models.lattice import Chain
 from tenpy.models.model import CouplingModel, MPOModel
@@ -19,9 +21,11 @@ from tenpy.networks.site import Site
 
 from torchrotor.problem.graph import Graph
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.support.errors import InputError
 
 _CHARGE = np_conserved.ChargeInfo([1], ["L"])
 _MOST_SWEEPS = 30
+_OPENING = 0.02  # of a time step
 
 
 class RotorMPS:
@@ -78,6 +82,49 @@ class RotorMPS:
         history = engine.sweep_stats["E"]
         drift = abs(history[-1] - history[-2]) if len(history) > 1 else np.inf
         return float(self.model.H_MPO.expectation_value(self.psi).real) * self.unit, float(drift) * self.unit
+
+    def copy(self) -> "RotorMPS":
+        twin = copy.copy(self)
+        twin.psi = self.psi.copy()
+        return twin
+
+    def pose(self, hamiltonian: RotorHamiltonian) -> None:
+        """Go on under another Hamiltonian on the same rotors."""
+        if self.conserved and not hamiltonian.conserves_charge:
+            raise InputError("H(t) changes the charge only for a short time. List such a time in the Drive's breaks.")
+        if hamiltonian.fingerprint() != self.hamiltonian.fingerprint():
+            self.hamiltonian = hamiltonian
+            self.model = self._model(self.psi.sites[0])
+
+    def propagate(self, duration: complex, bond_dimension: int, tol: float) -> None:
+        """Apply exp(-iH duration) in one step of the time-dependent variational principle, on two sites at a time.
+
+        That step cannot entangle distant sites which have nothing in common yet. A short exponential of H does so first.
+        """
+        step, truncation = duration * self.unit, {"chi_max": bond_dimension, "svd_min": 1e-3 * tol}
+        options = {"trunc_params": truncation, "max_trunc_err": None, "max_dt": None, "combine": True}
+        with _quiet():
+            if self.long_range:
+                short = self.model.H_MPO.make_U(-1j * _OPENING * step, "II")
+                short.apply(self.psi, {"compression_method": "zip_up", "trunc_params": dict(truncation), "m_temp": 2})
+                self.psi.canonical_form()
+            engine = TwoSiteTDVPEngine(self.psi, self.model, options | {"lanczos_params": {"P_tol": 1e-4 * tol**2}})
+            engine.evolve(1, step * (1 - _OPENING * self.long_range))
+            self.psi.canonical_form()
+        self.psi.norm = 1.0
+
+    def energies(self) -> tuple[float, float]:
+        """The whole energy, and its kinetic part."""
+        (kinetic, offset), place = self.hamiltonian.charging(), self.place
+        charges = self.psi.expectation_value("L").real[place]
+        products = np.diag(self.psi.expectation_value("L L").real[place])
+        if self.hamiltonian.kinetic_matrix is not None:
+            products = self.psi.correlation_function("L", "L", hermitian=True).real[np.ix_(place, place)]
+        own = (kinetic * products).sum() / 2 + (offset / 2 - charges) @ kinetic @ offset
+        return float(self.model.H_MPO.expectation_value(self.psi).real) * self.unit, float(own)
+
+    def polarisation(self) -> float:
+        return 0.0 if self.conserved else float(self.psi.expectation_value("Up").real.mean())
 
     def residual(self) -> float:
         """‖Hψ - Eψ‖ from the variance, which rounding limits to about 1e-7 of the energy."""

@@ -39,6 +39,11 @@ def local_energy(net: RotorNet, hamiltonian: RotorHamiltonian, x: Tensor) -> Ten
 
 
 @torch.no_grad()
+def probed_energy(net: RotorNet, hamiltonian: RotorHamiltonian, x: Tensor, turns: Tensor) -> Tensor:
+    return values_from(hamiltonian, x, *run(flatten(net, turns), conformed(net, x), hamiltonian.h, turns=turns)).energy
+
+
+@torch.no_grad()
 def jacobian(net: RotorNet, x: Tensor, dtype: torch.dtype) -> Tensor:
     network, x = flatten(net), conformed(net, x)
     in_kernel = len(network.plan.slots)

@@ -9,6 +9,8 @@ their types, so every loop over them is unrolled, and every offset is a constant
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchrotor.backends.cpu.network.plan import Plan, padded
 from torchrotor.backends.cpu.simd.compiling import Array, inline_part, lean_part
 from torchrotor.backends.cpu.simd.lanes import at, rsqrt, where_greater
@@ -309,21 +311,29 @@ def curvature(room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, ti
     for layer in range(plan.layers - 1):
         for entry in range(plan.stale_offsets[layer * count + j], plan.stale_offsets[layer * count + j + 1]):
             clear(room, rows.v + layer * rows.field + plan.stale[entry] * per_site, per_site)
-    own = min(j, n - 1)
-    x0 = get(room, rows.x + own)
-    pole = x0 + where_greater(x0, 0, 1, -1)  # the reflection of `Sphere.tangent_basis`
-    inverse = 1 / where_greater(pole, 0, pole, 0 - pole)
     for tangent in range(1, len(axes)):
-        factor = get(room, rows.x + tangent * n + own) * inverse
-        for a in range(len(axes)):
-            put(room, rows.dx + a * n + own, (a == tangent) - factor * (get(room, rows.x + a * n + own) if a else pole))
-        for i in range(n if len(turns) else 0):
-            put(room, rows.dx + i, -at(turns, (j, i)) * get(room, rows.x + n + i))
-            put(room, rows.dx + n + i, at(turns, (j, i)) * get(room, rows.x + i))
+        for i in range(0 if len(turns) else j, n if len(turns) else j + 1):
+            _put_tangent(room, rows, axes, n, i, tangent, at(turns, (j, i)) if len(turns) else np.float32(1))
         for layer in range(plan.layers):
             for entry in range(plan.cone_offsets[layer * count + j], plan.cone_offsets[layer * count + j + 1]):
                 total += _carry_tangent(room, plan, weights, rows, axes, tiles, layer, plan.cones[entry] + 0)
     return total
+
+
+@inline_part
+def _put_tangent(room: Array, rows: Rows, axes: Any, n: int, i: int, tangent: int, rate: Any) -> None:
+    """Rotor i moves at this rate along one of the vectors of `Sphere.tangent_basis`, counted from 1."""
+    x0 = get(room, rows.x + i)
+    if len(axes) == 2:
+        put(room, rows.dx + i, -rate * get(room, rows.x + n + i))
+        put(room, rows.dx + n + i, rate * x0)
+        return
+    pole = x0 + where_greater(x0, 0, 1, -1)
+    factor = get(room, rows.x + tangent * n + i) / where_greater(pole, 0, pole, 0 - pole)
+    for a in range(len(axes)):
+        put(
+            room, rows.dx + a * n + i, rate * ((a == tangent) - factor * (get(room, rows.x + a * n + i) if a else pole))
+        )
 
 
 @inline_part

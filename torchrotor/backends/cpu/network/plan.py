@@ -17,7 +17,6 @@ from torchrotor.backends.cpu.simd.tiles import TILE
 Indices = NDArray[np.int32]
 
 _PLANS = WeakIdKeyDictionary()  # by a network's `shells`, for as long as it has those
-_TURNED = WeakIdKeyDictionary()  # the same for layers alone, with the sites that the last directions turned
 
 
 class Plan(NamedTuple):
@@ -68,29 +67,37 @@ class Network(NamedTuple):
 
 
 @torch.no_grad()
-def flatten(net: RotorNet) -> Network:
-    """With the present weights."""
-    if (plan := _PLANS.get(net.shells)) is None:
-        plan = _PLANS[net.shells] = make_plan(net, net.sharing.ends, net.sharing.pairs.labels)
-    weights = np.zeros(net.layers * plan.layer_size + len(net.pair_weight), dtype=np.float32)
-    weights[plan.slots] = torch.cat([value.flatten() for value in net.parameters()][:-1]).numpy()
+def flatten(net: RotorNet, turns: Tensor | None = None) -> Network:
+    """With the present weights, for a Laplacian along `turns`, (sites, directions), or rotor by rotor."""
+    plan = _plan_for(net, net.sharing.ends, net.sharing.pairs.labels, turns)
     couplings = np.zeros((net.num_sites, padded(net.num_sites)), dtype=np.float32)
     couplings[:, : net.num_sites] = net.couplings().numpy()
-    return Network(plan, weights, couplings.ravel())
+    return Network(plan, _weights(plan, list(net.parameters())[:-1], len(net.pair_weight)), couplings.ravel())
 
 
 @torch.no_grad()
 def flatten_layers(net: Layered, turns: Tensor | None) -> Network:
-    """The layers alone, for derivatives along `turns`, (sites, directions), or for none."""
-    turned, (known, plan) = None if turns is None else turns.T.numpy() != 0, _TURNED.get(net.shells, (None, None))
-    if plan is None or (turned is not None and not np.array_equal(turned, known)):
-        none = np.empty((0, 2), dtype=np.int64)
-        plan = make_plan(net, none, none[:, 0], turned)
-        _TURNED[net.shells] = turned, plan
-    weights = np.zeros(net.layers * plan.layer_size, dtype=np.float32)
-    own = net.entry, net.mix, net.gate, net.gate_bias, net.readout
-    weights[plan.slots] = torch.cat([value.flatten() for value in own]).numpy()
+    """The same for the layers alone."""
+    none = np.empty((0, 2), dtype=np.int64)
+    plan = _plan_for(net, none, none[:, 0], turns)
+    weights = _weights(plan, [net.entry, net.mix, net.gate, net.gate_bias, net.readout], 0)
     return Network(plan, weights, weights[:0])
+
+
+def _plan_for(net: Layered, ends: Any, labels: Any, turns: Tensor | None) -> Plan:
+    """The plan without turns is kept, and that for the sites which the last ones moved."""
+    turned, kept = None if turns is None else turns.T.numpy() != 0, _PLANS.setdefault(net.shells, {})
+    known, plan = kept.get(turns is None, (None, None))
+    if plan is None or (turned is not None and not np.array_equal(turned, known)):
+        plan = make_plan(net, ends, labels, turned)
+        kept[turns is None] = turned, plan
+    return plan
+
+
+def _weights(plan: Plan, parameters: list[Any], pairs: int) -> NDArray[np.float32]:
+    weights = np.zeros(plan.layers * plan.layer_size + pairs, dtype=np.float32)
+    weights[plan.slots] = torch.cat([value.flatten() for value in parameters]).numpy()
+    return weights
 
 
 def padded(count: int) -> int:

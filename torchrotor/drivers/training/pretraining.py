@@ -1,0 +1,64 @@
+"""First steps on a small lattice, for a deep ansatz on a large one. A sample teaches as much there, for far less."""
+
+import math
+import time
+
+import numpy as np
+import torch
+
+from torchrotor.ansatz import RotorNet
+from torchrotor.backends.standalone import MetropolisSampler
+from torchrotor.drivers.state import VariationalState
+from torchrotor.drivers.training.settings import SRSettings, is_large_network
+from torchrotor.problem.graph import Graph, distinct_edges
+from torchrotor.problem.hamiltonian import RotorHamiltonian
+
+_SITES, _LEAST_SIDE = 36, 5
+_STEPS = 80
+_SHARE = 0.3  # of the time limit, at most
+
+
+@torch.no_grad()
+def pretrain(state: VariationalState, seed: int, max_steps: int | None, max_seconds: float | None) -> None:
+    """It does nothing unless the lattice is large and its weights are uniform."""
+    net, hamiltonian, deadline = state.ansatz, state.hamiltonian, time.monotonic() + _SHARE * (max_seconds or math.inf)
+    uniform = len(hamiltonian.h.unique()) == len(hamiltonian.beta.unique()) == 1
+    if not (is_large_network(net) and uniform and (graph := _shrunk(hamiltonian.graph))):
+        return
+    assert isinstance(net, RotorNet)
+    model = RotorHamiltonian(
+        graph,
+        float(hamiltonian.h[0]),
+        float(hamiltonian.beta[0]),
+        manifold=hamiltonian.manifold,
+        potential=hamiltonian.potential,
+    )
+    twin = RotorNet(model, net.channels, net.layers, seed=seed, fused=net.fused)
+    if len(twin.shells) != len(net.shells):  # one of the two has twin sites
+        return
+    small = VariationalState(model, twin, MetropolisSampler(warmup=20), seed, backend=state.asked_backend)
+    optimizer = SRSettings().build(small.to(state.chains.x.device))[0]
+    for _ in range(min(_STEPS, _STEPS if max_steps is None else max_steps)):
+        x = small.sample(adapt=True).x.flatten(0, 1)
+        optimizer.step(jacobian=small.jacobian(x, optimizer.jacobian_dtype), local_energy=small.local_energy(x))
+        if time.monotonic() > deadline:
+            break
+    net.start_from(twin)
+
+
+def _shrunk(graph: Graph) -> Graph | None:
+    """The same lattice with shorter sides, or None if it is no lattice or cannot shrink to half its size."""
+    if graph.geometry is None or not graph.geometry.shape:
+        return None
+    shape = np.array(graph.geometry.shape)
+    basis = graph.num_sites // shape.prod()
+    sides = shape.clip(max=max(_LEAST_SIDE, math.ceil((_SITES / basis) ** (1 / len(shape)))))
+    if 2 * sides.prod() > shape.prod():
+        return None
+    # Cut a slab out of the middle of each side, with the bonds that start there. None reaches beyond the next cell.
+    cells, half = np.stack(np.unravel_index(graph.edges // basis, shape), axis=-1), sides // 2
+    first, steps = cells[:, 0], (cells[:, 1] - cells[:, 0] + 1) % shape - 1
+    kept = ((first < half) | (first >= half + shape - sides)).all(1)
+    first = np.where(first < half, first, first - (shape - sides))
+    ends = [np.ravel_multi_index(tuple(end[kept].T), sides, mode="wrap") for end in (first, first + steps)]
+    return Graph(basis * int(sides.prod()), distinct_edges(basis * np.column_stack(ends) + graph.edges[kept] % basis))
