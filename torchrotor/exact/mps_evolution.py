@@ -24,7 +24,6 @@ from torchrotor.support.errors import InputError
 
 _FIRST_BOND_DIMENSION = 12
 _FIRST_STEP = 1.0  # over the energy scale
-_REFINEMENT = 1.5  # of the time step in each round, which more than halves its error
 
 
 def evolve_mps(
@@ -63,7 +62,7 @@ def evolve_mps(
             found.failure = "It reached solver.max_bond_dimension. Raise that or evolve.mps_tol, or lower evolve.t_end."
         elif 32 * bond**2 * (2 * max_freq + 1) * (initial.num_sites + 20 * max_freq) > monitor.memory:
             found.failure = f"The bond dimension {bond} does not fit in memory. Raise evolve.mps_tol."
-        elif len(points := list(rounds.points(bond, max_freq, _FIRST_STEP / _REFINEMENT**level))) < len(times):
+        elif len(points := list(rounds.points(bond, max_freq, level))) < len(times):
             found.failure = f"It reached solver.max_seconds = {max_seconds:g}."
         else:
             error = _add_errors(points, found.points, rounds.scale * initial.num_sites, tol)
@@ -125,13 +124,14 @@ class _Rounds:
         self.first_cut_off = max(map(first_cut_off, met)) + int(max(abs(start).max(), offsets + 0.5)) - 1
         self.ground = RotorMPS(initial, bonds, start, conserved=all(each.conserves_charge for each in met))
 
-    def points(self, bond: int, max_freq: int, step: float) -> Iterator[dict[str, Any]]:
+    def points(self, bond: int, max_freq: int, level: int) -> Iterator[dict[str, Any]]:
         """Those of one round, which ends early if the time is up."""
         self.ground.optimise(max_freq, bond, (self.tol / 10) ** 2 * self.scale, self.monitor.seconds_left)
-        state = self.ground.copy()
+        state, finer = self.ground.copy(), (1.5 if self.drive.constant else 2) ** level  # it more than halves the error
         stops = sorted({0.0, *self.times, *(t for t in self.drive.breaks if 0 < t < self.times[-1])})
         for begin, end in pairwise([0.0, *stops]):
-            for early, late in pairwise(np.linspace(begin, end, 1 + math.ceil((end - begin) * self.scale / step))):
+            steps = math.ceil(math.ceil((end - begin) * self.scale / _FIRST_STEP) * finer)
+            for early, late in pairwise(np.linspace(begin, end, 1 + steps)):
                 if self.monitor.out_of_time():
                     return
                 state.pose(self.drive((early + late) / 2).on("cpu"))

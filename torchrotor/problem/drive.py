@@ -1,5 +1,6 @@
 """A Hamiltonian that changes with time."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,9 +31,12 @@ class Drive:
         return hamiltonian
 
     def met(self, times: Sequence[float]) -> list[RotorHamiltonian]:
-        """The Hamiltonians at these times, at the breaks, and at some even times up to the last."""
-        looks = [0.0] if self.constant else sorted({*times, *np.linspace(0, times[-1], _LOOKS + 1), *self.breaks})
-        return [self(time) for time in looks if 0 <= time <= times[-1]]
+        """The Hamiltonians at these times, at the breaks and at some even times, or at about a hundred of them."""
+        if self.constant:
+            return [self(0)]
+        end = times[-1]
+        looks = sorted({*times, *(t for t in self.breaks if 0 < t < end), *np.linspace(0, end, _LOOKS + 1).tolist()})
+        return [self(t) for t in (*looks[:: math.ceil(len(looks) / (4 * _LOOKS))], end)]
 
     @classmethod
     def through(cls, times: Sequence[float], hamiltonians: Sequence[RotorHamiltonian]) -> "Drive":

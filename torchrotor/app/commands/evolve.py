@@ -118,7 +118,7 @@ def _exact(job: _Job) -> Method:
     config, options, initial, drive, observables, resume, progress = job
     if observables or options.start_from:
         raise InputError(
-            f"evolve.method {options.method} starts from the exact ground state, and takes no --observable or start_from."
+            f"evolve.method {options.method} starts from the ground state, and takes no --observable or start_from."
         )
     settings = options.model_dump(include={"t_end", "num_points", "imaginary_time"}) | {"progress": progress}
     settings |= config.solver.model_dump(include={"max_seconds", "max_memory_gb"})

@@ -1,10 +1,7 @@
 """The copy of a state that evolves: the same ψ, in an ansatz that can follow every Hamiltonian of the drive."""
 
 import copy
-import math
 from collections.abc import Sequence
-
-import numpy as np
 
 from torchrotor.ansatz import Product, TermNet
 from torchrotor.ansatz.base import Ansatz, adapt
@@ -20,8 +17,6 @@ from torchrotor.support.checks import require_count
 from torchrotor.support.devices import free_bytes
 from torchrotor.support.errors import InputError
 from torchrotor.support.memory import require_memory
-
-_LOOKS = 23  # at a drive, beside its output times and breaks. It is prime, so that no simple period hides between them.
 
 
 def moving_copy(
@@ -77,10 +72,4 @@ def _prepared(state: VariationalState, met: Sequence[RotorHamiltonian]) -> Ansat
 
 def _met_on_the_way(drive: Drive, times: Sequence[float]) -> list[RotorHamiltonian]:
     """The most strongly coupled come first, as a network that serves them serves most of the others."""
-    if drive.constant:
-        return [drive(0)]
-    end = times[-1]
-    looks = sorted({*times, *(t for t in drive.breaks if 0 < t < end), *np.linspace(0, end, _LOOKS + 1).tolist()})
-    stride = math.ceil(len(looks) / (4 * _LOOKS))
-    hamiltonians = [drive(t) for t in (*looks[::stride], end)]
-    return sorted(hamiltonians, key=lambda each: -float(each.beta.abs().sum() / each.h.sum().clamp(min=1e-300)))
+    return sorted(drive.met(times), key=lambda each: -float(each.beta.abs().sum() / each.h.sum().clamp(min=1e-300)))

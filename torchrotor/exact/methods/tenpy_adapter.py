@@ -74,7 +74,7 @@ class RotorMPS:
             "max_E_err": tol / self.unit / magnitude / 3,
             "max_S_err": 1.0,
             "max_trunc_err": 1.0,  # the first stages are coarse on purpose
-            "max_hours": min(seconds / 3600, 1e9),
+            "max_hours": min(max(seconds, 1) / 3600, 1e9),  # TeNPy fails if it has no time to start
         }
         with _quiet():
             engine = TwoSiteDMRGEngine(self.psi, self.model, options)
@@ -99,14 +99,14 @@ class RotorMPS:
     def propagate(self, duration: complex, bond_dimension: int, tol: float) -> None:
         """Apply exp(-iH duration) in one step of the time-dependent variational principle, on two sites at a time.
 
-        That step cannot entangle distant sites which have nothing in common yet. A short exponential of H does so first.
+        That step cannot start to entangle distant sites, so a short exponential of H comes first.
         """
         step, truncation = duration * self.unit, {"chi_max": bond_dimension, "svd_min": 1e-3 * tol}
-        options = {"trunc_params": truncation, "max_trunc_err": None, "max_dt": None, "combine": True}
+        options = {"trunc_params": truncation, "max_dt": None}
         with _quiet():
             if self.long_range:
                 short = self.model.H_MPO.make_U(-1j * _OPENING * step, "II")
-                short.apply(self.psi, {"compression_method": "zip_up", "trunc_params": dict(truncation), "m_temp": 2})
+                short.apply(self.psi, {"compression_method": "SVD", "trunc_params": dict(truncation)})
                 self.psi.canonical_form()
             engine = TwoSiteTDVPEngine(self.psi, self.model, options | {"lanczos_params": {"P_tol": 1e-4 * tol**2}})
             engine.evolve(1, step * (1 - _OPENING * self.long_range))
