@@ -42,13 +42,13 @@ class Report:
         sys.exit(f"\nMissed: {'; '.join(self.missed)}" if self.missed else 0)
 
 
-def run_program(*words, env=None, out=None):
+def run_program(*words, env=None, out=None, cwd=ROOT):
     """result.json of a real run in a new process, with its `wall_seconds` and `peak_bytes` added."""
     with tempfile.TemporaryDirectory() as scratch:
         out = out or scratch
         started = time.perf_counter()
         command = [sys.executable, *map(str, words), "--quiet", "--out", out]
-        process = subprocess.Popen(command, cwd=ROOT, env=os.environ | (env or {}), stdout=subprocess.DEVNULL)
+        process = subprocess.Popen(command, cwd=cwd, env=os.environ | (env or {}), stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
