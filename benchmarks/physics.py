@@ -54,8 +54,12 @@ def transition(report):
         shutil.copy(Path(out, "sweep.csv"), ROOT / "docs/figures/square_transition.csv")
     for found in result["crossings"]:
         report.show(f"{found['observable']}, sizes {found['sizes']}: {found['value']:.4f} ±", found["value_error"])
-    report.show("crossings found", len(result["crossings"]), at_least=1)
-    report.show("the whole sweep", result["wall_seconds"] / 60, "min", at_most=45)
+    value, error = result["transition"]["value"], result["transition"]["value_error"]
+    report.show(
+        f"the limit, {value:.4f} ± {error:.4f}, from the reference", abs(value / 0.087 - 1) * 100, "%", at_most=2
+    )
+    report.show("the same over both errors", abs(value - 0.087) / np.hypot(error, 0.001), "σ", at_most=1)
+    report.show("the whole sweep", result["wall_seconds"] / 60, "min", at_most=30)
 
 
 def against_exact(report, words, tolerance, out=None):

@@ -13,7 +13,7 @@ from tests.app.test_train_command import result_in
 from tests.support import CHAIN_ENERGY, QUENCH, ROOT, chain
 from torchrotor import VMC, load_state, solve
 from torchrotor.app.cli import main
-from torchrotor.app.commands.crossing import crossing
+from torchrotor.app.commands.crossing import crossing, crossings_of, transition_of
 
 SWEEP = """
 hamiltonian: {lattice: {kind: chain, size: 2}, vertex_weight: 5}
@@ -86,6 +86,32 @@ def test_a_crossing_and_its_error():
     assert 0.9 < np.mean(abs(found[:, 0] - 0.4) < 2 * found[:, 1]) <= 1
     assert found[:, 1].mean() < 0.02
     assert crossing(x, x + 1, 0.02 + 0 * x) is None
+
+
+def scaling_rows(sizes, dimension, seed):
+    """Curves that obey finite-size scaling about 0.5, with a correction that moves their crossings."""
+    random = np.random.default_rng(seed)
+    for size in sizes:
+        for value in np.linspace(0.4, 0.6, 9):
+            scaled = 1 - 0.1 * (value - 0.5) * size**1.49 + 0.3 * size**-0.79 + 0.001 * random.normal()
+            row = {"size": size, "value": value, "num_sites": size**dimension}
+            yield row | {"gap": scaled / size, "gap_error": 0.001 / size}
+
+
+def test_the_transition_is_the_limit_of_drifting_crossings():
+    sweeps = [list(scaling_rows((4, 6, 8, 10), 2, seed)) for seed in range(40)]
+    last = np.mean([list(crossings_of(rows))[-1]["value"] for rows in sweeps])
+    value, error = np.array([(found["value"], found["value_error"]) for found in map(transition_of, sweeps)]).T
+    assert abs(value.mean() - 0.5) < abs(last - 0.5) / 4
+    assert (abs(value - 0.5) < error).all()
+    assert error.mean() < 1.5 * abs(last - 0.5)
+
+
+@pytest.mark.parametrize(("sizes", "dimension"), [((4, 6), 2), ((4, 6, 8), 1)])
+def test_one_crossing_or_a_chain_gives_no_transition(sizes, dimension):
+    rows = list(scaling_rows(sizes, dimension, 0))
+    assert len(list(crossings_of(rows))) == len(sizes) - 1
+    assert transition_of(rows) is None
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from tests.backends.cpu.test_sr import assert_same_solution, problem_of
 from tests.optim.test_sr import batch
 from tests.support import BondNetwork, assert_close, chain, configurations, served, slow
 from torchrotor import InputError, Jastrow, Product, RotorHamiltonian, lattice
-from torchrotor.ansatz import Ansatz, as_ansatz
+from torchrotor.ansatz import Ansatz, RotorNet, as_ansatz
 from torchrotor.backends import choice
 from torchrotor.optim import OuterProducts
 from torchrotor.parallel.ranks import ALONE
@@ -113,6 +113,15 @@ def check_local_values(fast, plain, case):
         assert_close(found.energy, expected.energy, case.tolerance)
 
 
+def check_probed_energy(fast, plain, case):
+    if RotorNet.probed_energy not in fast.kernels:
+        return
+    generator = torch.Generator().manual_seed(0)
+    turns = torch.randint(-1, 2, (case.hamiltonian.num_sites, 2), generator=generator).double()
+    for x in batches(case):
+        assert_close(*(ansatz.probed_energy(case.hamiltonian, x, turns) for ansatz in (fast, plain)), case.tolerance)
+
+
 def check_jacobian(fast, plain, case):
     for x in batches(case):
         assert_close(fast.jacobian(x), plain.jacobian(x), case.tolerance)
@@ -165,6 +174,7 @@ CHECKS = {
     "derivatives": check_derivatives,
     "local_energy": check_local_energy,
     "local_values": check_local_values,
+    "probed_energy": check_probed_energy,
     "jacobian": check_jacobian,
     "jacobian_factors": check_jacobian_factors,
     "sweeps": check_move(sweeps),

@@ -1,7 +1,55 @@
-"""Where the curves of two sizes cross."""
+"""Where the curves of a sweep's sizes cross, and the limit of those crossings for a large lattice."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+Rows = Sequence[Mapping[str, Any]]
+
+# Each with the power of the size that makes it the same for all sizes at a critical point. The most reliable is last.
+_SCALE_FREE = (("binder_cumulant", 0), ("correlation_length", -1), ("gap", 1))
+_DRIFT = 2.2  # 1/ν + ω, which is 2.3 for plane rotors and 2.2 for spheres in two dimensions
+
+
+def crossings_of(rows: Rows) -> Iterator[dict[str, Any]]:
+    """Between neighbouring sizes."""
+    if not all(isinstance(row["value"], int | float) for row in rows):
+        return
+    sizes = sorted({row["size"] for row in rows if row["size"] is not None})
+    for name, power in _SCALE_FREE:
+        for pair in pairwise(sizes if all(row.get(name) is not None for row in rows) else ()):
+            small, large = (
+                np.array([(row[name], row[f"{name}_error"]) for row in rows if row["size"] == size]).T * size**power
+                for size in pair
+            )
+            values = [row["value"] for row in rows if row["size"] == pair[0]]
+            if found := crossing(values, large[0] - small[0], np.hypot(large[1], small[1])):
+                yield {"observable": name, "sizes": list(pair), "value": found[0], "value_error": found[1]}
+
+
+def transition_of(rows: Rows) -> dict[str, Any] | None:
+    """The limit of the crossings of the most reliable observable that has two, on a lattice that grows in a plane.
+
+    Neighbouring crossings share a size, so their errors are added as if they were fully correlated. The distance from
+    the last crossing counts as an error too, because the sizes are too small to test the law of the drift.
+    """
+    sites, found = {row["size"]: row["num_sites"] for row in rows}, list(crossings_of(rows))
+    for name, _ in reversed(_SCALE_FREE):
+        if len(own := [each for each in found if each["observable"] == name]) < 2:
+            continue
+        sizes = sorted({size for each in own for size in each["sizes"]})
+        if round(np.log(sites[sizes[-1]] / sites[sizes[0]]) / np.log(sizes[-1] / sizes[0])) != 2:
+            return None  # the crossings of a chain drift as a logarithm
+        drift = [np.prod(each["sizes"], dtype=float) ** (-_DRIFT / 2) for each in own]
+        values, errors = np.array([(each["value"], each["value_error"]) for each in own]).T
+        weights = np.linalg.pinv(np.vander(drift, 2) / errors[:, None])[1] / errors
+        value = float(weights @ values)
+        error = float(np.hypot(abs(weights) @ errors, value - values[-1]))
+        return {"observable": name, "sizes": sizes, "value": value, "value_error": error}
+    return None
 
 
 def crossing(x: ArrayLike, difference: ArrayLike, error: ArrayLike) -> tuple[float, float] | None:

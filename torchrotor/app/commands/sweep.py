@@ -2,16 +2,13 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchrotor.app import runs, schema
-from torchrotor.app.commands.crossing import crossing
+from torchrotor.app.commands.crossing import crossings_of, transition_of
 from torchrotor.app.commands.excite import excite_into
 from torchrotor.app.commands.measure import measured
 from torchrotor.app.commands.points import Point, points_of
@@ -77,12 +74,12 @@ def _save(result: Mapping[str, Any], config: schema.Config, folder: Path) -> Non
 
 def _report(rows: Sequence[Mapping[str, Any]], config: schema.Config, out: Path, seconds: float) -> None:
     assert config.sweep is not None
-    crossings = list(_crossings(rows))
-    result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "seconds": seconds}
-    runs.write_result(out, "sweep", result, config.hamiltonian.labels)
-    for found in crossings:
-        sizes = " and ".join(map(str, found["sizes"]))
-        print(f"crossing   {interval(found['value'], found['value_error'])} ({found['observable']}, sizes {sizes})")
+    crossings, transition = list(crossings_of(rows)), transition_of(rows)
+    result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "transition": transition}
+    runs.write_result(out, "sweep", result | {"seconds": seconds}, config.hamiltonian.labels)
+    for found in filter(None, (*crossings, transition)):
+        word, sizes = "transition" if found is transition else "crossing", " and ".join(map(str, found["sizes"]))
+        print(f"{word:<10} {interval(found['value'], found['value_error'])} ({found['observable']}, sizes {sizes})")
     if falling := sum(bool(row.get("still_falling")) for row in rows):
         warnings.warn(
             f"At {falling} of {len(rows)} points the energy was still falling: see the column still_falling. Raise "
@@ -90,7 +87,7 @@ def _report(rows: Sequence[Mapping[str, Any]], config: schema.Config, out: Path,
             UnreliableEstimate,
             stacklevel=2,
         )
-    print(f"swept      {len(rows)} points in {result['seconds']:.0f} s")
+    print(f"swept      {len(rows)} points in {seconds:.0f} s")
     names = [run_files.SWEEP]
     with Dispensable("A figure", "`torchrotor plot` draws it later."):
         names += [path.name for path in draw_folder(out, out)]
@@ -134,19 +131,3 @@ def _row(point: Point, place: Path) -> dict[str, Any]:
     row = {"size": point.size, "value": point.value, "num_sites": len(result["angular_momentum_squared"])}
     row |= numbers | {"steps": trained["steps"], "seconds": trained["seconds"] + result["seconds"]}
     return row | {key: trained[key] for key in trained.keys() & {"still_falling"}}
-
-
-def _crossings(rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
-    """Of the quantities that do not depend on the size at a critical point, between neighbouring sizes."""
-    if not all(isinstance(row["value"], int | float) for row in rows):
-        return
-    sizes = sorted({row["size"] for row in rows if row["size"] is not None})
-    for name, power in (("binder_cumulant", 0), ("correlation_length", -1), ("gap", 1)):
-        for pair in pairwise(sizes if all(row.get(name) is not None for row in rows) else ()):
-            small, large = (
-                np.array([(row[name], row[f"{name}_error"]) for row in rows if row["size"] == size]).T * size**power
-                for size in pair
-            )
-            values = [row["value"] for row in rows if row["size"] == pair[0]]
-            if found := crossing(values, large[0] - small[0], np.hypot(large[1], small[1])):
-                yield {"observable": name, "sizes": list(pair), "value": found[0], "value_error": found[1]}
