@@ -88,6 +88,12 @@ def test_a_crossing_and_its_error():
     assert crossing(x, x + 1, 0.02 + 0 * x) is None
 
 
+def test_a_bent_difference_does_not_move_the_crossing():
+    x = np.linspace(0, 1, 4)
+    value, error = crossing(x, np.exp(-x) - np.exp(-0.45), 0.002 + 0 * x)
+    assert abs(value - 0.45) < error < 0.01
+
+
 def scaling_rows(sizes, dimension, seed):
     """Curves that obey finite-size scaling about 0.5, with a correction that moves their crossings."""
     random = np.random.default_rng(seed)
@@ -180,10 +186,12 @@ def test_bad_input_is_named_and_leaves_nothing(stored_run, words, message, tmp_p
 @pytest.mark.slow
 def test_the_shipped_sweep_in_short_form(tmp_path):
     short = {"sweep.sizes": [3, 4], "sweep.values": [0.05, 0.3], "sweep.max_steps": 5, "trainer.max_steps": 5}
-    words = [word for key, value in (short | {"measure.num_samples": 4000}).items() for word in (f"--{key}", value)]
+    short |= {"measure.num_samples": 4000, "excite.max_steps": 3, "excite.final_samples": 2000}
+    words = [word for key, value in short.items() for word in (f"--{key}", value)]
     assert run("sweep", ROOT / "configs/square_transition.yaml", "--out", tmp_path, *words) == 0
     weak, strong, larger, _ = result_in(tmp_path)["points"]
     assert strong["binder_cumulant"] > weak["binder_cumulant"] + 0.1
+    assert strong["gap"] < weak["gap"] / 2
     assert larger["num_sites"] == 16
     for point, parent in (("size3-001", "size3-000"), ("size4-000", "size3-000")):
         assert parent in (tmp_path / "points" / point / "config.yaml").read_text()

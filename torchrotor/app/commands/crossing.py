@@ -11,6 +11,7 @@ Rows = Sequence[Mapping[str, Any]]
 
 # Each with the power of the size that makes it the same for all sizes at a critical point. The most reliable is last.
 _SCALE_FREE = (("binder_cumulant", 0), ("correlation_length", -1), ("gap", 1))
+_CLEAR_MISFIT = 4  # χ² for each degree of freedom
 _DRIFT = 2.2  # 1/ν + ω, which is 2.3 for plane rotors and 2.2 for spheres in two dimensions
 
 
@@ -56,7 +57,8 @@ def crossing(x: ArrayLike, difference: ArrayLike, error: ArrayLike) -> tuple[flo
     """The zero of a noisy difference of two curves and its error, or None if it does not clearly change sign.
 
     Of several changes of sign, the one that most of the points agree with is taken. A straight line goes through
-    the two points on either side. If they scatter about it by more than their errors, the error grows to match.
+    the two points on either side, or a parabola if they clearly bend. If they scatter about it by more than their
+    errors, the error grows to match.
     """
     x, difference, error = np.array([x, difference, error], dtype=float)[:, np.argsort(np.asarray(x))]
     if len(x) < 2 or not (error > 0).all() or not np.isfinite(difference).all():
@@ -67,13 +69,15 @@ def crossing(x: ArrayLike, difference: ArrayLike, error: ArrayLike) -> tuple[flo
         return None
     split = max(changes, key=lambda place: abs(np.tanh(pull[:place]).sum() - np.tanh(pull[place:]).sum()))
     near, centre, unit = slice(max(split - 2, 0), split + 2), x[split], np.ptp(x)
-    design = np.vander((x[near] - centre) / unit, 2) / error[near, None]
-    covariance = np.linalg.pinv(design.T @ design)
-    slope, offset = line = covariance @ design.T @ pull[near]
-    misfit = np.square(design @ line - pull[near]).sum() / max(len(design) - 2, 1)
-    if not x[0] <= centre - unit * offset / slope <= x[-1]:  # the scan does not bracket it
+    for terms in (2, 3):
+        design = np.vander((x[near] - centre) / unit, terms) / error[near, None]
+        covariance = np.linalg.pinv(design.T @ design)
+        curve = covariance @ design.T @ pull[near]
+        misfit = np.square(design @ curve - pull[near]).sum() / max(len(design) - terms, 1)
+        if misfit < _CLEAR_MISFIT or len(design) < 4:
+            break
+    zero = min(np.roots(curve), key=lambda root: abs(root - (x[split - 1] - centre) / unit / 2), default=np.inf)
+    if np.imag(zero) or not x[0] <= centre + unit * np.real(zero) <= x[-1]:  # the scan does not bracket it
         return None
-    sensitivity = np.array([offset / slope**2, -1 / slope])
-    return float(centre - unit * offset / slope), float(
-        unit * np.sqrt(max(misfit, 1) * sensitivity @ covariance @ sensitivity)
-    )
+    sensitivity = np.vander([zero], terms)[0] / np.polyval(np.polyder(curve), zero)
+    return float(centre + unit * zero), float(unit * np.sqrt(max(misfit, 1) * sensitivity @ covariance @ sensitivity))

@@ -78,7 +78,8 @@ def _report(rows: Sequence[Mapping[str, Any]], config: schema.Config, out: Path,
     result = {"key": config.sweep.key, "points": rows, "crossings": crossings, "transition": transition}
     runs.write_result(out, "sweep", result | {"seconds": seconds}, config.hamiltonian.labels)
     for found in filter(None, (*crossings, transition)):
-        word, sizes = "transition" if found is transition else "crossing", " and ".join(map(str, found["sizes"]))
+        word, joint = ("transition", "to") if found is transition else ("crossing", "and")
+        sizes = f"{found['sizes'][0]} {joint} {found['sizes'][-1]}"
         print(f"{word:<10} {interval(found['value'], found['value_error'])} ({found['observable']}, sizes {sizes})")
     if falling := sum(bool(row.get("still_falling")) for row in rows):
         warnings.warn(

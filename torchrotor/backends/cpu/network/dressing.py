@@ -14,13 +14,13 @@ from torchrotor.ansatz.excited.dressing import Dressing, Jet
 from torchrotor.ansatz.network.layered import trainable_columns
 from torchrotor.backends.cpu.network import layers
 from torchrotor.backends.cpu.network.evaluate import load_rotors, workspace
-from torchrotor.backends.cpu.network.layers import Rows, dot, gate_of, linear
+from torchrotor.backends.cpu.network.layers import Rows, dot, linear, move_gates, scale_along
 from torchrotor.backends.cpu.network.plan import Plan, flatten_layers, padded
 from torchrotor.backends.cpu.simd.blocks import jacobian_rows
 from torchrotor.backends.cpu.simd.compiling import Array, inline_part, lean_part
 from torchrotor.backends.cpu.simd.lanes import LANES, at, store
 from torchrotor.backends.cpu.simd.launch import array, threaded
-from torchrotor.backends.cpu.simd.tiles import TILE, add, clear, factors, get, mix, put, zero, zero_tile
+from torchrotor.backends.cpu.simd.tiles import TILE, add, clear, factors, get, put, zero, zero_tile
 from torchrotor.problem.manifold import Sphere
 
 
@@ -159,16 +159,11 @@ def _carry(
             add(room, scalars + 3 * c + 2, dot(room, du + c, du + c, axes, tiles))
         else:
             add(room, dots + c, get(room, scalars + 3 * c + 2))
-    for c in range(0, size, TILE):
-        gate = layer * plan.layer_size + plan.gate_start + c
-        put(room, half_dz + c, mix(zero_tile(room), room, dots, size, weights, gate, size, 1))
+    move_gates(room, plan, weights, layer, dots, half_dz, size)
     for c in range(size):
-        q, dz = get(room, scalars + 3 * c), 2 * get(room, half_dz + c)
-        phi, slope, bend = gate_of(get(room, scalars + 3 * c + 1))
-        shrink, d_phi = q * q * get(room, dots + c), slope * dz
-        d_scale, second = q * (d_phi - shrink * phi), q * (shrink * (3 * phi * shrink - 2 * d_phi) + bend * dz * dz)
+        scale, d_scale, second = scale_along(room, scalars + 3 * c, get(room, dots + c), 2 * get(room, half_dz + c))
         for row in range(c, len(axes) * size, size):
-            put(room, dv + row, q * phi * get(room, du + row) + d_scale * get(room, u + row))
+            put(room, dv + row, scale * get(room, du + row) + d_scale * get(room, u + row))
             if turning:
                 add(room, curved + row, 2 * d_scale * get(room, du + row) + second * get(room, u + row))
             else:

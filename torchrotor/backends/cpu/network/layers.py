@@ -337,6 +337,23 @@ def _put_tangent(room: Array, rows: Rows, axes: Any, n: int, i: int, tangent: in
 
 
 @inline_part
+def move_gates(room: Array, plan: Plan, weights: Array, layer: int, dots: int, half_dz: int, size: int) -> None:
+    """Half the change of each gate's argument, from the rows of u·du."""
+    for c in range(0, size, TILE):
+        gate = layer * plan.layer_size + plan.gate_start + c
+        put(room, half_dz + c, mix(zero_tile(room), room, dots, size, weights, gate, size, 1))
+
+
+@inline_part
+def scale_along(room: Array, scalars: int, u_du: Any, dz: Any) -> Any:
+    """A channel's factor qφ, its derivative along a tangent, and the part of the second that u·du and dz give."""
+    q = get(room, scalars)
+    phi, slope, bend = gate_of(get(room, scalars + 1))
+    shrink, d_phi = q * q * u_du, slope * dz  # -dq/q, and dφ
+    return q * phi, q * (d_phi - shrink * phi), q * (shrink * (3 * phi * shrink - 2 * d_phi) + bend * dz * dz)
+
+
+@inline_part
 def _carry_tangent(
     room: Array, plan: Plan, weights: Array, rows: Rows, axes: Any, tiles: Any, layer: int, i: int
 ) -> Any:
@@ -354,16 +371,11 @@ def _carry_tangent(
     for c in range(size):
         total += get(room, scalars + 3 * c + 2) * dot(room, du + c, du + c, axes, tiles)
         put(room, dots + c, dot(room, du + c, u + c, axes, tiles))
-    for c in range(0, size, TILE):
-        gate = layer * plan.layer_size + plan.gate_start + c
-        put(room, half_dz + c, mix(zero_tile(room), room, dots, size, weights, gate, size, 1))
+    move_gates(room, plan, weights, layer, dots, half_dz, size)
     for c in range(size):
-        q, dz = get(room, scalars + 3 * c), 2 * get(room, half_dz + c)
-        phi, slope, bend = gate_of(get(room, scalars + 3 * c + 1))
-        shrink, d_phi = q * q * get(room, dots + c), slope * dz  # -dq/q, and dφ
-        scale, d_scale = q * phi, q * (d_phi - shrink * phi)
+        scale, d_scale, second = scale_along(room, scalars + 3 * c, get(room, dots + c), 2 * get(room, half_dz + c))
         along_u, along_du = dot(room, by_v + c, u + c, axes, tiles), dot(room, by_v + c, du + c, axes, tiles)
-        total += 2 * d_scale * along_du + along_u * q * (shrink * (3 * phi * shrink - 2 * d_phi) + bend * dz * dz)
+        total += 2 * d_scale * along_du + along_u * second
         for a in range(len(axes)):
             put(room, dv + a * size + c, scale * get(room, du + a * size + c) + d_scale * get(room, u + a * size + c))
     return total
