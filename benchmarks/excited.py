@@ -4,7 +4,6 @@ python benchmarks/excited.py [chain4] [square] [circuit] [chain32] [critical]. S
 """
 
 import os
-import time
 
 import numpy as np
 from report import ROOT, Report
@@ -52,20 +51,14 @@ def chain32(report):
 
 
 def critical(report):
-    """L times the charge gap of periodic L × L at h = 1, on either side of the transition at β = 0.087."""
-    for beta, sizes in ((0.087, (8,)), (0.08, (4, 6, 8)), (0.094, (4, 6, 8))):
-        limits = {} if beta == 0.087 else {"max_steps": 60}
-        for size in sizes:
-            started, model = (
-                time.perf_counter(),
-                tr.RotorHamiltonian(tr.lattice.square(size, size, periodic=True), 1.0, beta),
-            )
-            state = tr.train(model, final_samples=20_000, progress=False, **limits)
-            found = tr.excite(state, 1, charge=1, final_samples=30_000, progress=False, **limits)
-            report.show(f"β = {beta}, L = {size}: ± {size * found.gaps_error[0]:.4f}", size * found.gaps[0])
-            if not limits:
-                report.show("its error bar", 100 * found.gaps_error[0] / found.gaps[0], "%", at_most=1)
-                report.show("time", time.perf_counter() - started, "s", at_most=600)
+    """The charge gap of periodic 8×8 at the transition. The shipped sweep shows where the gaps of all sizes cross."""
+    model = tr.RotorHamiltonian(tr.lattice.square(8, 8, periodic=True), 1.0, 0.087)
+    for seed in SEEDS:
+        state = tr.train(model, seed=seed, progress=False)
+        found = tr.excite(state, 1, charge=1, seed=seed, progress=False)
+        label = f"seed {seed}: {found.gaps[0]:.5f} after {found.steps} steps, with an error bar of"
+        report.show(label, 100 * found.gaps_error[0] / found.gaps[0], "%", at_most=1)
+        report.show("time", state.summary.seconds + found.seconds, "s", at_most=600)
 
 
 if __name__ == "__main__":
