@@ -1,6 +1,6 @@
 """Other spheres and potentials, long chains, the phase transition, time evolution and reading files.
 
-python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [quench24] [reading]
+python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [quench24] [quench24h] [reading]
 
 Run nothing else meanwhile. `transition` and `quench2` renew their figures in docs/figures.
 """
@@ -102,24 +102,26 @@ def quench24(report):
         "bond_cosine": [0.0, 0.0489, 0.1790, 0.3349, 0.4465, 0.4821],
         "return_probability": [1.0, 0.6366, 0.1814, 0.0314, 0.0058, 0.0024],
     }
-    words = ("--hamiltonian.lattice", "{kind: chain, size: 24}", "--hamiltonian.edge_weight", 0)
-    found = run_program(
-        *QUENCH,
-        *words,
-        "--evolve.vertex_weight",
-        5,
-        "--evolve.edge_weight",
-        1,
-        "--evolve.t_end",
-        0.5,
-        "--evolve.num_points",
-        6,
-    )
+    words = "--hamiltonian.edge_weight 0 --evolve.vertex_weight 5 --evolve.edge_weight 1"
+    against_tebd(report, reference, *words.split(), "--evolve.t_end", 0.5, "--evolve.num_points", 6)
+
+
+def quench24h(report):
+    """The same chain from h = 5 to 8, up to t = 1."""
+    reference = {
+        "bond_cosine": [0.3823, 0.3391, 0.2539, 0.1794, 0.1536, 0.1811, 0.2266, 0.2599, 0.2702, 0.2649, 0.2669],
+        "return_probability": [1.0, 0.8803, 0.6575, 0.4811, 0.3986, 0.4001, 0.4507, 0.5219, 0.5899, 0.6352, 0.6702],
+    }
+    against_tebd(report, reference, "--evolve.num_points", 11)
+
+
+def against_tebd(report, reference, *words):
+    found = run_program(*QUENCH, "--hamiltonian.lattice", "{kind: chain, size: 24}", *words)
     for name, values in reference.items():
         deviation = abs(np.subtract(found[name], values)).max()
         report.show(f"{name}: largest deviation (± {max(found[f'{name}_error']):.4f})", deviation, at_most=0.01)
     report.show(f"projection error after {found['steps']} steps", found["projection_error"][-1])
-    report.show(f"change of the energy (± {found['energy_error'][-1]:.2f})", found["energy"][-1] - 46)
+    report.show(f"change of the energy (± {found['energy_error'][-1]:.2f})", found["energy"][-1] - found["energy"][0])
     report.show("the ground state and the evolution", found["seconds"], "s", at_most=300)
 
 
@@ -144,4 +146,4 @@ def reading(report):
 
 
 if __name__ == "__main__":
-    Report().run([spheres, chains, reading, quench2, quench3, quench6, quench24, transition])
+    Report().run([spheres, chains, reading, quench2, quench3, quench6, quench24, quench24h, transition])

@@ -38,12 +38,12 @@ def test_the_error_covers_the_exact_trajectory(name):
 def test_the_command_follows_a_chain_of_24(tmp_path):
     (tmp_path / "config.yaml").write_text(
         "hamiltonian: {lattice: {kind: chain, size: 24}, vertex_weight: 5}\n"
-        "evolve: {method: mps, vertex_weight: 8, t_end: 0.2, num_points: 3, mps_tol: 0.003}\n"
+        "evolve: {method: mps, vertex_weight: 8, t_end: 0.1, num_points: 2, mps_tol: 0.003}\n"
     )
     assert main(["evolve", str(tmp_path / "config.yaml"), "--out", str(tmp_path / "out"), "--quiet"]) == 0
     result = result_in(tmp_path / "out")
-    assert result["bond_cosine"] == pytest.approx([0.3823, 0.3391, 0.2539], abs=1e-3)
-    assert result["return_probability"] == pytest.approx([1.0, 0.8803, 0.6575], abs=1e-3)
+    assert result["bond_cosine"] == pytest.approx([0.3823, 0.3391], abs=1e-3)
+    assert result["return_probability"] == pytest.approx([1.0, 0.8803], abs=1e-3)
 
 
 def test_limits_and_bad_input():

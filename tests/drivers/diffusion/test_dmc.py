@@ -79,6 +79,17 @@ def test_the_binder_cumulant_of_a_pair_is_that_of_its_mathieu_function():
     assert abs(mean - (2 - squared @ squared / (psi @ squared) ** 2)) < 3 * error < 0.015
 
 
+def test_a_large_constant_in_the_energy_changes_nothing_else():
+    """A large lattice has such an energy, and its weights must neither overflow nor follow the mobility's noise."""
+    walks = []
+    for constant in (0, 1e5):
+        model = RotorHamiltonian(lattice.chain(2), 5.0, potential=lambda r, constant=constant: constant - 2 * r.cos())
+        guide = VariationalState(model, Jastrow(model.graph, 0.3))
+        walks.append(dmc(guide, num_walkers=256, max_blocks=400, time_step=0.02, progress=False))
+    assert walks[1].energy - 1e5 == pytest.approx(walks[0].energy, abs=1e-7)
+    assert walks[1].observables["bond_cosine"] == pytest.approx(walks[0].observables["bond_cosine"], abs=1e-7)
+
+
 def test_observables_of_a_short_walk_warn_or_are_missing_and_resume(tmp_path):
     options = {"num_walkers": 64, "projection_time": 0.3, "progress": False, "observables": {"x": lambda x: x[:, 0]}}
     with pytest.raises(KeyError, match="too short"):

@@ -39,6 +39,8 @@ class Walk:
         self.walkers = Walkers.at(self.guide, state.hamiltonian, x.contiguous())
         self.travel = x.new_zeros(2, len(x))
         """The squared displacement that was accepted and that was proposed, at each time step."""
+        self.reference = x.new_zeros(())
+        """The energy from which the weights count. Without it, a large lattice would magnify each change of δt'."""
 
     @classmethod
     def from_samples(cls, state: VariationalState, time_step: float, num_walkers: int) -> "Walk":
@@ -47,7 +49,9 @@ class Walk:
         populations = max(POPULATIONS, ranks.size)
         shape = (len(STEP_FACTORS), populations, -(-num_walkers // populations))
         x = torch.cat([state.chains.join(samples.x).flatten(0, 1) for samples in state.fresh_samples(math.prod(shape))])
-        return cls(state, time_step, ranks.own(x[: math.prod(shape)].unflatten(0, shape), 1), populations)
+        walk = cls(state, time_step, ranks.own(x[: math.prod(shape)].unflatten(0, shape), 1), populations)
+        walk.reference.copy_(ranks.joined(walk.walkers.energy, 1, populations).mean())
+        return walk
 
     @classmethod
     def load_kernels(cls, state: VariationalState, x: Tensor) -> None:
@@ -74,7 +78,7 @@ class Walk:
             due = sum(tick % factor == 0 for factor in STEP_FACTORS)
             before = energy[:due].clone()
             self._move(due, generator)
-            log_weight[:due] -= durations[:due] / 2 * (before + energy[:due])
+            log_weight[:due] -= durations[:due] / 2 * (before + energy[:due] - 2 * self.reference)
         weight = log_weight.softmax(-1)
         record = torch.stack([(weight * energy).sum(-1), log_weight.logsumexp(-1) - math.log(weight.shape[-1])])
         if self.ranks.size > 1:
@@ -87,7 +91,8 @@ class Walk:
 
     def state_dict(self) -> dict[str, Tensor]:
         whole = {name: self.ranks.joined(own, 1, self.populations) for name, own in self.walkers._asdict().items()}
-        return {name: values.cpu() for name, values in (whole | {"travel": self.travel}).items()}
+        whole |= {"travel": self.travel, "reference": self.reference}
+        return {name: values.cpu() for name, values in whole.items()}
 
     @classmethod
     def restored(cls, state: VariationalState, time_step: float, saved: dict[str, Any]) -> "Walk":
@@ -98,6 +103,7 @@ class Walk:
         for name, values in walk.walkers._asdict().items():
             values.copy_(ranks.own(saved[name], 1))
         walk.travel.copy_(saved["travel"])
+        walk.reference.fill_(float(saved.get("reference", 0)))  # release 0.1.0 counted from 0
         return walk
 
     def _move(self, due: int, generator: torch.Generator) -> None:
