@@ -1,6 +1,7 @@
 """Other spheres and potentials, long chains, the phase transition, time evolution and reading files.
 
-python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [quench24] [quench24h] [reading]
+python benchmarks/physics.py [spheres] [chains] [transition] [quench2] [quench3] [quench6] [quench24]
+    [quench24h] [reading]
 
 Run nothing else meanwhile. `transition` and `quench2` renew their figures in docs/figures.
 """
