@@ -167,6 +167,13 @@ def test_the_keys_give_the_model_and_are_stored_whole(write):
             np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.parametrize("ends", ["target,source", "dst,src", "to,from", "k,j", "j,i", "Node 2,Node 1"])
+def test_the_names_of_the_columns_give_a_phase_its_direction(ends, write):
+    write(f"phase,{ends}\n0.25,1,0\n", "edges.csv")
+    model = built(write("hamiltonian: {edges: edges.csv}"))
+    assert (model.edges.tolist(), model.phase.tolist()) == ([[0, 1]], [0.25])
+
+
 def test_a_matrix_and_phases_from_files(write, tmp_path):
     np.save(tmp_path / "matrix.npy", [[3, 0.5], [0.5, 2]])
     write("# in GHz\na;b\n3;0,5\n0,5;2\n", "matrix.csv")
@@ -178,6 +185,7 @@ def test_a_matrix_and_phases_from_files(write, tmp_path):
     for text, message in (
         ("j,k,phase\n1,0,0.25\n0,1,0.25\n", "another phase"),
         ("j,k,phase (deg)\n0,1,90\n", "radians"),
+        ("j,k,phase\n0,1,0.5\n1,2,half\n", "the phase `half`"),
     ):
         write(text, "edges.csv")
         with pytest.raises(InputError, match=message):

@@ -42,9 +42,8 @@ def parse(text: str, options: problem_keys.GraphFile) -> RawGraph:
     graph = RawGraph(edges, lambda index: f"on line {rows[index][0]}", None, count, int(noted[1]) if noted else None)
     if columns.phase is None:
         return graph
-    return graph._replace(
-        phases=[edge[2] for edge in _edges(rows, columns._replace(weight=columns.phase), site, delimiter)]
-    )
+    phased = _edges(rows, columns._replace(weight=columns.phase), site, delimiter, "phase")
+    return graph._replace(phases=[edge[2] for edge in phased])
 
 
 def _fitness(table: list[list[str]]) -> tuple[int, int]:
@@ -52,7 +51,9 @@ def _fitness(table: list[list[str]]) -> tuple[int, int]:
     return sum(map(is_data, table)), sum(len(fields) > 1 for fields in table)
 
 
-def _edges(rows: list[Row], columns: Columns, site: Callable[[str], Id], delimiter: str) -> list[list[Any]]:
+def _edges(
+    rows: list[Row], columns: Columns, site: Callable[[str], Id], delimiter: str, what: str = "weight"
+) -> list[list[Any]]:
     weights = [
         fields[columns.weight] for _, fields in rows if columns.weight is not None and columns.weight < len(fields)
     ]
@@ -60,7 +61,7 @@ def _edges(rows: list[Row], columns: Columns, site: Callable[[str], Id], delimit
     edges = []
     for number, fields in rows:
         try:
-            edges.append(_edge(fields, columns, site, decimal_comma))
+            edges.append(_edge(fields, columns, site, decimal_comma, what))
         except ValueError as error:
             raise InputError(f"line {number}: {error}") from None
     return edges
@@ -145,7 +146,7 @@ def _is_edge(fields: list[str]) -> bool:
     return len(fields) == 2 or (len(fields) == 3 and bool(NUMBER.fullmatch(fields[2])))
 
 
-def _edge(fields: list[str], columns: Columns, site: Callable[[str], Id], decimal_comma: bool) -> list[Any]:
+def _edge(fields: list[str], columns: Columns, site: Callable[[str], Id], decimal_comma: bool, what: str) -> list[Any]:
     if len(fields) > columns.width:
         raise ValueError(
             f"it has {len(fields)} fields where {columns.width} are expected. Give every edge the same columns, and "
@@ -153,7 +154,7 @@ def _edge(fields: list[str], columns: Columns, site: Callable[[str], Id], decima
         )
     fields = fields + [""] * (columns.width - len(fields))
     edge = [site(fields[place]) for place in columns.ends]
-    return edge if columns.weight is None else [*edge, number_in(fields[columns.weight], "weight", decimal_comma)]
+    return edge if columns.weight is None else [*edge, number_in(fields[columns.weight], what, decimal_comma)]
 
 
 def _site_number(text: str) -> int:

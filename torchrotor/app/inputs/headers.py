@@ -7,6 +7,7 @@ from torchrotor.app.inputs.cells import NUMBER, content, fields_of
 from torchrotor.support.errors import InputError
 
 _END = re.compile(r"[ijkuvab]|source|target|src|dst|from|to|(site|node|vertex|rotor)([12ijkab])")
+_DIRECTION = dict.fromkeys(("source", "src", "from"), "0") | dict.fromkeys(("target", "dst", "to"), "z")
 _WEIGHT = re.compile(r"beta|β|w|weight|edgeweight|coupling")
 _PHASE = re.compile(r"phase|phi|φ")
 _NO_DATA = re.compile(r"|id|index|edge|edgeid|unnamed0|label|name|notes?|comments?|type")
@@ -57,6 +58,8 @@ def named_columns(header: list[str]) -> Columns | None:
         )
     if len(phases) > 1 or any(re.search("deg|°|π|pi|turn", header[place].lower()) for place in phases):
         raise InputError(f"The header `{' '.join(header)}` must have one column of phases, in radians.")
+    if phases and all(_END.fullmatch(names[end]) for end in ends):  # the names give the direction, in any order
+        ends.sort(key=lambda end: _DIRECTION.get(names[end], names[end][-1]))
     return Columns((ends[0], ends[1]), next(iter(weights), None), len(names), next(iter(phases), None))
 
 
