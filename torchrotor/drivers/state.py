@@ -20,8 +20,8 @@ from torchrotor.derivatives import differences
 from torchrotor.derivatives.tracing.guard import unchanged
 from torchrotor.drivers.summary import TrainingSummary
 from torchrotor.drivers.vetting import FROM_GRADIENT, KINKS, SMOOTH_INSTEAD, check_wavefunction, has_kinks
-from torchrotor.parallel.launch import join_ranks
-from torchrotor.parallel.ranks import ALONE, Ranks
+from torchrotor.parallel.launch import ranks_sharing
+from torchrotor.parallel.ranks import Ranks
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.classical import can_trap
 from torchrotor.problem.hamiltonian import RotorHamiltonian
@@ -153,10 +153,7 @@ class VariationalState(nn.Module):
 
     def ranks_for(self, distributed: bool, *work: object) -> Ranks:
         """The launcher's ranks if `distributed`, after a check that all hold this problem. `work` names the call."""
-        ranks = join_ranks(self.hamiltonian.fingerprint(*work)) if distributed else ALONE
-        if len(set(ranks.objects(self.hamiltonian.fingerprint()))) > 1:
-            raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
-        return ranks
+        return ranks_sharing(self.hamiltonian.fingerprint(), self.hamiltonian.fingerprint(*work), distributed)
 
     def with_own_chains(
         self, seed: int, sampler: MetropolisSampler | None = None, hamiltonian: RotorHamiltonian | None = None

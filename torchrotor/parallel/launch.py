@@ -58,6 +58,14 @@ def one_voice(ranks: Ranks, *errors: type[Exception]) -> Iterator[None]:
         raise
 
 
+def ranks_sharing(problem: str, work: str, distributed: bool) -> Ranks:
+    """The launcher's ranks if `distributed`, after a check that all hold the Hamiltonian with this fingerprint."""
+    ranks = join_ranks(work) if distributed else ALONE
+    if len(set(ranks.objects(problem))) > 1:
+        raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
+    return ranks
+
+
 @contextmanager
 def command_ranks(*errors: type[Exception]) -> Iterator[Ranks]:
     """The ranks that run this command line together, with `one_voice`."""

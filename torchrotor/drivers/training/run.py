@@ -30,7 +30,7 @@ from torchrotor.drivers.training.planning import default_num_samples, require_st
 from torchrotor.drivers.training.settings import SRSettings
 from torchrotor.drivers.training.stopping import StopFromOutside, StopWhenConverged
 from torchrotor.drivers.training.vmc import VMC
-from torchrotor.parallel.launch import join_ranks
+from torchrotor.parallel.launch import ranks_sharing
 from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.parallel.threads import sharing_cores
@@ -97,9 +97,7 @@ def train(
         require_count("final_samples", final_samples, minimum=2)
     require_instance(hamiltonian, RotorHamiltonian, "The first argument must be a RotorHamiltonian")
     work = _digest(hamiltonian, ansatz, sampler, optimizer, max_steps, max_seconds, seed, out)
-    ranks = join_ranks(work) if distributed else ALONE
-    if len(set(ranks.objects(hamiltonian.fingerprint()))) > 1:
-        raise InputError("The ranks were given different Hamiltonians. For a run on each, pass distributed=False.")
+    ranks = ranks_sharing(hamiltonian.fingerprint(), work, distributed)
     target = rank_device(device, ranks)
     saved = None if out is None else Path(out) / run_files.CHECKPOINT
     pretrain = ansatz is None if pretrain is None else pretrain
