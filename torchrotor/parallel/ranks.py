@@ -1,4 +1,8 @@
-"""The collective operations that solvers and training need, for one process or for a torch.distributed group."""
+"""The collective operations that solvers and training need, for one process or for a torch.distributed group.
+
+On the CPU they are all made of direct messages. gloo's own collectives run on a worker thread, which is slower, and
+which needs the GIL to let go of its tensors afterwards. If Python is exiting by then, the process aborts.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +16,7 @@ from torchrotor.support.errors import ComputationError, InputError
 
 Result = TypeVar("Result")
 
-# gloo hands a collective to a worker thread, which takes longer than direct messages between this many ranks.
+# Up to these sizes, a sum is quickest if each rank gets all the numbers.
 _FEW_RANKS = 8
 _FEW_NUMBERS = 2**16
 
@@ -28,12 +32,16 @@ class Ranks:
         """The elementwise sum over all ranks."""
         if self.size == 1:
             return values
-        if self.size <= _FEW_RANKS and values.is_cpu and values.numel() <= _FEW_NUMBERS:
+        if not values.is_cpu:
+            values = values.clone(memory_format=torch.contiguous_format)
+            with self._contact():
+                dist.all_reduce(values, group=self.group)
+            return values
+        if self.size <= _FEW_RANKS and values.numel() <= _FEW_NUMBERS:
             return self.gather(values).sum(0)
-        values = values.clone(memory_format=torch.contiguous_format)
-        with self._contact():
-            dist.all_reduce(values, group=self.group)
-        return values
+        widths = self.shares(values.numel())
+        terms = self.transpose(values.reshape(1, -1), [1] * self.size, widths)
+        return self.join(terms.sum(0), widths).view(values.shape)
 
     def total(self, value: float) -> float:
         return value if self.size == 1 else float(self.sum(torch.tensor(value, dtype=torch.float64)))
@@ -86,19 +94,17 @@ class Ranks:
 
     def share(self, value: Any) -> Any:
         """Rank 0's value, on all ranks."""
-        box = [value]
-        if self.size > 1:
-            with self._contact():
-                dist.broadcast_object_list(box, group=self.group, group_src=0)
-        return box[0]
+        if self.rank:
+            return self._receive(0)
+        for peer in range(1, self.size):
+            self._send(value, peer)
+        return value
 
     def objects(self, value: Any) -> list[Any]:
         """Every rank's value."""
-        values = [value] * self.size
-        if self.size > 1:
-            with self._contact():
-                dist.all_gather_object(values, value, group=self.group)
-        return values
+        if self.rank:
+            self._send(value, 0)
+        return self.share(None if self.rank else [value, *map(self._receive, range(1, self.size))])
 
     def from_root(self, work: Callable[[], Result]) -> Result:
         """Do the work on rank 0 alone. All ranks return its result, or raise its InputError."""
@@ -137,6 +143,16 @@ class Ranks:
             for message in filter(None, pending):
                 message.wait()
         return received
+
+    def _send(self, value: Any, peer: int) -> None:
+        with self._contact():
+            dist.send_object_list([value], group=self.group, group_dst=peer)
+
+    def _receive(self, peer: int) -> Any:
+        box = [None]
+        with self._contact():
+            dist.recv_object_list(box, group=self.group, group_src=peer)
+        return box[0]
 
     @contextmanager
     def _contact(self) -> Iterator[None]:
