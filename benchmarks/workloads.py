@@ -30,7 +30,7 @@ def every_driver(hamiltonian, ansatz):
     options = {"sampler": tr.MetropolisSampler(128, warmup=10), "max_steps": 10, "final_samples": 1000}
     state = tr.train(hamiltonian, ansatz, **options, progress=False)
     found = [state.energy.mean, tr.measure(state, num_samples=2000)["binder_cumulant"].mean]
-    found.append(tr.dmc(state, num_walkers=16, max_blocks=8, progress=False).energy)
+    found += [step.mean for step in tr.dmc(state, num_walkers=16, max_blocks=8, progress=False).estimates]
     for imaginary in (False, True):
         options = {"num_samples": 256, "measure_samples": 1000, "imaginary_time": imaginary, "progress": False}
         found += tr.evolve(state, hamiltonian.with_weights(h=1.5 * hamiltonian.h), 0.01, 1, **options)["energy"]
