@@ -134,7 +134,7 @@ def _by_samples(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Ten
 def _by_layers(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Tensor]:
     """The same without the whole Jacobian. The factors cannot be centred, so their Gram matrix is."""
     jacobian, target, prior, shift, counts, ranks = problem
-    mine, target = _own_columns(jacobian, counts, ranks), ranks.join(target, counts)
+    mine, target = own_columns(jacobian, counts, ranks), ranks.join(target, counts)
     gram = prior.new_zeros(len(target), len(target))
     for _, piece in mine.pieces_of_rest(prior.dtype):
         add_gram(gram, piece - piece.mean(0))
@@ -156,10 +156,11 @@ def _by_layers(problem: Problem, divide: _Divider) -> tuple[Tensor, Tensor, Tens
     return direction.add_(prior), gradient, target.sub(dual, alpha=shift).norm()  # as Aδ = b - λ·dual
 
 
-def _own_columns(jacobian: LayerJacobian, counts: list[int], ranks: Ranks) -> LayerJacobian:
+def own_columns(jacobian: Any, counts: list[int], ranks: Ranks) -> Any:
     """From this rank's samples to its share of the columns, for all samples. A layer is shared out by its outputs."""
     if ranks.size == 1:
         return jacobian
+    jacobian = LayerJacobian.of(jacobian) if isinstance(jacobian, Tensor) else jacobian
     widths, layers = ranks.shares(len(jacobian.columns)), []
     for columns, factors in jacobian.layers:
         vectors, outputs = ranks.join(factors.vectors.movedim(-1, 0), counts).movedim(0, -1), factors.num_left

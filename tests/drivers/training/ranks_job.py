@@ -18,20 +18,27 @@ from torchrotor.parallel.ranks import ALONE
 SAMPLER = MetropolisSampler(404, num_chains=101)
 
 
-def updates(ranks=ALONE):
-    """Three steps on fixed samples, which the ranks share unevenly."""
-    found = {}
+def updates(ranks=ALONE, precision="double"):
+    """Three steps on fixed samples, which the ranks share unevenly. A large Jacobian makes float32 need refining."""
+    found, real = {}, torch.float64
     for space in ("parameters", "samples"):
-        for size, kind in ((1, torch.float64), (37, torch.float64), (90, torch.float64), (20, torch.complex128)):
+        for size, kind, scale in (
+            (1, real, 1),
+            (37, real, 1),
+            (90, real, 1),
+            (20, torch.complex128, 1),
+            (45, real, 100),
+        ):
             generator = torch.Generator().manual_seed(0)
             theta = torch.zeros(size, dtype=torch.float64, requires_grad=True)
-            optimizer = SR([theta], lr=0.05, space=space, precision="double", damping=1.0)
+            optimizer = SR([theta], lr=0.05, space=space, precision=precision, damping=1.0)
             for _ in range(3):
                 jacobian, energy = (torch.randn(s, generator=generator, dtype=kind) + 2 for s in ((61, size), 61))
                 mine = slice(None) if ranks.size == 1 else (slice(20), slice(20, None))[ranks.rank]
-                optimizer.step(jacobian=jacobian[mine], local_energy=energy[mine], ranks=ranks)
+                optimizer.step(jacobian=scale * jacobian[mine], local_energy=energy[mine], ranks=ranks)
+            assert not optimizer.state[theta]["needs_double"] or precision == "double"
             found[f"{space} {size}"] = torch.stack([theta.detach(), theta.grad])
-    found["layers"] = test_factored.updates(as_ansatz(test_factored.Wide().double()), True, ranks, precision="double")
+    found["layers"] = test_factored.updates(as_ansatz(test_factored.Wide().double()), True, ranks, precision=precision)
     return found
 
 
@@ -48,7 +55,7 @@ class SignalOnRankOne(pl.Callback):
 
 if __name__ == "__main__":
     folder, ranks = Path(sys.argv[1]), join_ranks()
-    whole, found = run(120), {"updates": updates(ranks)}
+    whole, found = run(120), {"updates": updates(ranks), "single": updates(ranks, "auto")}
     try:
         run(120, out=folder / "run", callbacks=[SignalOnRankOne()])
     except ComputationError as error:

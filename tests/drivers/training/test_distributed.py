@@ -27,6 +27,16 @@ def test_on_the_same_samples_two_ranks_give_the_same_update_as_one(job):
 
 
 @pytest.mark.slow
+def test_in_float32_two_ranks_come_as_close_to_that_update_as_one_process(job):
+    first, second = (found["single"] for found in job[1])
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    alone = ranks_job.updates(precision="auto")
+    for name, exact in ranks_job.updates().items():
+        for shared, single, wanted in zip(first[name], alone[name], exact, strict=True):
+            assert (shared - wanted).norm() < 10 * (single - wanted).norm() + 1e-5 * wanted.norm(), name
+
+
+@pytest.mark.slow
 def test_ranks_share_their_weights_and_not_their_random_streams(job):
     first, second = job[1]
     for name in ("whole", "stock"):

@@ -88,7 +88,7 @@ class Numba(Backend):
         return _HELPERS if device.type == "cpu" else {}
 
     def solver(self, device: torch.device, ranks: Ranks) -> Solver | None:
-        return RefiningSolver() if device.type == "cpu" and ranks.size == 1 else None
+        return RefiningSolver(ranks) if device.type == "cpu" else None
 
     def build(self, jobs: Sequence[Callable[[], object]], announce: bool) -> None:
         building.build(jobs, announce)

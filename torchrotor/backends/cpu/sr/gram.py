@@ -3,6 +3,7 @@
 It is held in strips of LANES columns, as (strips, rows, LANES), and so are the matrices that it is made from.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,18 @@ from torchrotor.backends.cpu.simd.lanes import LANES, load
 from torchrotor.backends.cpu.simd.launch import on_threads, with_threads
 from torchrotor.backends.cpu.simd.tiles import TILE, factors, get, get_tile, overlaps, put, transposed, zero_tile
 from torchrotor.derivatives.factors import LayerJacobian, OuterProducts
+from torchrotor.parallel.ranks import Ranks
 
 _DEPTH = 128  # rows at a time, so that a strip of them stays in the first-level cache, and all in the second
 _SLAB = 8 * _DEPTH  # rows that are copied at a time, so that a large Jacobian is never held twice
 
 
-def of_jacobian(jacobian: Tensor, by_parameters: bool, onto: Array | None = None) -> Array:
-    """AᵀA or AAᵀ, where A is the float32 Jacobian less its mean over the samples. It is added to `onto`, if given."""
+def of_jacobian(
+    jacobian: Tensor, by_parameters: bool, onto: Array | None = None, centre: Tensor | None = None
+) -> Array:
+    """AᵀA or AAᵀ, where A is the float32 Jacobian less `centre`, or its mean. It is added to `onto`, if given."""
     matrix = jacobian if by_parameters else jacobian.T
-    (depth, columns), means = matrix.shape, jacobian.mean(0).numpy()
+    (depth, columns), means = matrix.shape, (jacobian.mean(0) if centre is None else centre).numpy()
     gram, panels = _strips(columns) if onto is None else onto, _strips(columns, min(depth, _SLAB))
     offsets = np.zeros(depth, np.float32), np.zeros(gram.shape[1], np.float32)
     offsets[by_parameters][: len(means)] = means
@@ -50,8 +54,20 @@ def of_layers(jacobian: LayerJacobian) -> Array:
         else:
             for slab in layer.slabs():
                 gram = of_jacobian(slab, False, gram)
-    assert gram is not None
-    return gram
+    return np.zeros_like(_strips(jacobian.shape[0])) if gram is None else gram  # a rank's share may be empty
+
+
+def add_up(gram: Array, size: int, ranks: Ranks) -> None:
+    """In place, the sum over the ranks. The triangle travels column by column, as their LANES may differ."""
+    if ranks.size > 1:
+        flat, places = torch.from_numpy(gram).view(-1), _triangle(size, gram.shape[1])
+        flat.index_copy_(0, places, ranks.sum(flat.index_select(0, places)))
+
+
+@lru_cache(1)
+def _triangle(size: int, height: int) -> Tensor:
+    columns, rows = torch.tril_indices(size, size)
+    return (columns // LANES * height + rows) * LANES + columns % LANES
 
 
 def _strips(columns: int, rows: int | None = None) -> Array:

@@ -1,12 +1,13 @@
-"""`linear.solve` for one process on the CPU.
+"""`linear.solve` on the CPU.
 
 Rounding blurs a float32 Gram matrix. Where that matters beside λ, its factor still serves to precondition conjugate
 gradients on the Jacobian itself, which rounding blurs far less. A few of their steps cost less than float64 would.
+
+Several ranks each take their share of the sums in the Gram matrix and in the products with the Jacobian.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,9 +16,10 @@ from torch import Tensor
 from torchrotor.backends.cpu.simd.compiling import Array
 from torchrotor.backends.cpu.sr import cholesky, gram
 from torchrotor.derivatives.factors import LayerJacobian, OuterProducts
-from torchrotor.optim.linear import Problem, Space, Step, in_parameter_space
+from torchrotor.optim.linear import Problem, Space, Step, in_parameter_space, own_columns
 from torchrotor.optim.reconfiguration import Jacobian
 from torchrotor.optim.solver import Solver
+from torchrotor.parallel.ranks import ALONE, Ranks
 
 Map = Callable[[Array], Array]
 
@@ -33,9 +35,12 @@ _FACTORS_FROM = 0.75  # parameters for each sample, beyond which the larger Gram
 class RefiningSolver(Solver):
     backend = "numba"
 
+    def __init__(self, ranks: Ranks = ALONE) -> None:
+        self.ranks = ranks
+
     def solve(self, problem: Problem, space: Space, momentum: float) -> Step | None:
         dense = isinstance(problem.jacobian, Tensor)
-        by_parameters = dense and in_parameter_space(space, len(problem.target), len(problem.prior))
+        by_parameters = dense and in_parameter_space(space, sum(problem.counts), len(problem.prior))
         unrefined = super().trace_limit(problem.shift, momentum)
         return refined_solve(problem, by_parameters, unrefined, _REFINED_TO * (1 - momentum))
 
@@ -43,7 +48,7 @@ class RefiningSolver(Solver):
         return _REFINABLE_TRACE * shift
 
     def takes_factors(self, space: Space, samples: int, parameters: int) -> bool:
-        return not in_parameter_space(space, _FACTORS_FROM * samples, parameters)
+        return self.ranks.size == 1 and not in_parameter_space(space, _FACTORS_FROM * samples, parameters)
 
 
 @np.errstate(all="ignore")  # an overflow shows in the result
@@ -52,22 +57,23 @@ def refined_solve(problem: Problem, by_parameters: bool, trusted_trace: float, t
 
     None means that float32 has not been enough.
     """
-    jacobian, shift = problem.jacobian, problem.shift
-    jacobian = jacobian.to(torch.float32)
-    target, prior = problem.target.double().numpy(), problem.prior.double().numpy()
-    forward, backward = _centred_products(jacobian)
+    jacobian, shift, counts, ranks = problem.jacobian.to(torch.float32), problem.shift, problem.counts, problem.ranks
+    jacobian = jacobian if by_parameters else own_columns(jacobian, counts, ranks)
+    target, prior = ranks.join(problem.target, counts).double().numpy(), problem.prior.double().numpy()
+    forward, backward = _centred_products(jacobian, by_parameters, counts, ranks)
     size = len(prior) if by_parameters else len(target)
     if isinstance(jacobian, OuterProducts):
         matrix = gram.of_outer_products(jacobian)
     elif isinstance(jacobian, LayerJacobian):
         matrix = gram.of_layers(jacobian)
     else:
-        matrix = gram.of_jacobian(jacobian, by_parameters)
+        centre = ranks.sum(jacobian.mean(0) * (len(jacobian) / len(target)))
+        matrix = gram.of_jacobian(jacobian, by_parameters, centre=centre)
+    gram.add_up(matrix, size, ranks)
     trace = float(matrix[cholesky.diagonal_index(matrix)].sum(dtype=np.float64))
     refine, margin = trace > trusted_trace, _MARGIN if by_parameters else _MARGIN + _MARGIN_PER_SAMPLE * size
-    if not cholesky.factor(_shifted(matrix, size, shift, refine * margin)):
+    if (inverse := _inverse(_shifted(matrix, size, shift, refine * margin), ranks)) is None:
         return None
-    inverse: Map = partial(cholesky.substitute, matrix)
     if not isinstance(jacobian, Tensor):
         inverse = _on_centred(inverse, size)
 
@@ -109,17 +115,34 @@ def _shifted(matrix: Array, size: int, shift: float, share: float) -> Array:
     return matrix
 
 
-def _centred_products(jacobian: Jacobian) -> tuple[Map, Map]:
-    """A and Aᵀ, as functions."""
-    transposed = jacobian.T.mv if isinstance(jacobian, Tensor) else jacobian.transposed_mv
+def _inverse(matrix: Array, ranks: Ranks) -> Map | None:
+    """None if it is not positive definite. Rank 0 answers for all, so that rounding cannot make them part ways."""
+    if not ranks.agreed(torch.tensor([ranks.rank > 0 or cholesky.factor(matrix)])):
+        return None
 
-    def applied(function: Callable[[Tensor], Tensor], vector: Array) -> Array:
-        return function(torch.from_numpy(vector.astype(np.float32))).numpy().astype(np.float64)
+    def inverse(vector: Array) -> Array:
+        solution = vector.astype(np.float32) if ranks.rank else cholesky.substitute(matrix, vector)
+        return ranks.agreed(torch.from_numpy(solution)).numpy()
+
+    return inverse
+
+
+def _centred_products(jacobian: Jacobian, by_rows: bool, counts: list[int], ranks: Ranks) -> tuple[Map, Map]:
+    """A and Aᵀ as functions, from this rank's rows of the Jacobian, or its columns."""
+    transposed = jacobian.T.mv if isinstance(jacobian, Tensor) else jacobian.transposed_mv
 
     def centred(vector: Array) -> Array:
         return vector - vector.sum() / len(vector)
 
-    return lambda change: centred(applied(jacobian.mv, change)), lambda weights: applied(transposed, centred(weights))
+    def forward(change: Array) -> Array:
+        own = jacobian.mv(torch.from_numpy(change.astype(np.float32)))
+        return centred((ranks.join(own, counts) if by_rows else ranks.sum(own)).numpy().astype(np.float64))
+
+    def backward(weights: Array) -> Array:
+        whole = torch.from_numpy(centred(weights).astype(np.float32))
+        return ranks.sum(transposed(whole.split(counts)[ranks.rank] if by_rows else whole)).numpy().astype(np.float64)
+
+    return forward, backward
 
 
 def _on_centred(inverse: Map, size: int) -> Map:
