@@ -281,7 +281,7 @@ class VariationalState(nn.Module):
         values = self.chains.join(values.flatten(0, 1))
         if not values.isfinite().all():
             raise ComputationError("The local energy is NaN or infinite at some samples. The ansatz must be smooth.")
-        if not accepted.any():
+        if not self.chains.average(accepted).any():
             raise ComputationError(self.why_stuck())
         energy = replace(estimate(values), remark=remark)
         if energy.warning and self.chains.ranks.rank == 0:

@@ -52,7 +52,8 @@ class Samples(NamedTuple):
     x: Tensor
     """(draws, this rank's chains, sites, d + 1)."""
     acceptance: Tensor
-    """The fraction of each rotor's proposals that was accepted, (sites,)."""
+    """The fraction of each rotor's proposals that was accepted, (sites,). It covers the other ranks' chains only
+    with `adapt`, so that ranks which measure need not wait for each other."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,8 @@ class Sampler:
             with nullcontext() if built_in else changing():  # a user's rule may temper the ansatz
                 kept, acceptance = rule.run(ansatz, chains.mine, chains.step_size, marks, chains.next_seed())
             chains.mine.copy_(kept[-1])
-            kept, acceptance = kept if keep[-1] else kept[:-1], chains.average(acceptance)
+            kept = kept if keep[-1] else kept[:-1]
+        acceptance = chains.average(acceptance) if adapt else acceptance
         if adapt and self.step_size is None:
             growth = acceptance - rule.target_acceptance
             if hasattr(rule, "balance"):
