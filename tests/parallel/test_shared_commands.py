@@ -52,3 +52,17 @@ def test_a_sweep(method, tmp_path):
     rows = on_two_ranks("sweep", tmp_path / "config.json", "--out", tmp_path / "out")["points"]
     exact = [scipy_levels(chain(2, beta=beta), 8)[0] for beta in (0.5, 1, 1.5)]
     assert [row["energy"] for row in rows] == pytest.approx(exact, abs=1e-3 if method == "train" else 1e-7)
+
+
+def test_each_rank_of_a_sweep_finds_gaps_of_its_own(tmp_path):
+    config = {
+        "hamiltonian": {"lattice": {"kind": "chain", "size": 2}, "vertex_weight": 5},
+        "trainer": {"max_steps": 30},
+        "measure": {"num_samples": 2000},
+        "excite": {"charge": 1, "num_states": 1, "max_steps": 20, "final_samples": 20_000},
+        "sweep": {"key": "hamiltonian.edge_weight", "values": [0.5, 1, 2], "gap": True},
+    }
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    rows = on_two_ranks("sweep", tmp_path / "config.json", "--out", tmp_path / "out")["points"]
+    exact = [solve(chain(2, beta=beta), charge_gap=True).charge_gap for beta in (0.5, 1, 2)]
+    assert [row["gap"] for row in rows] == pytest.approx(exact, rel=0.01)

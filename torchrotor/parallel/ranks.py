@@ -106,17 +106,22 @@ class Ranks:
             self._send(value, 0)
         return self.share(None if self.rank else [value, *map(self._receive, range(1, self.size))])
 
+    def from_each(self, work: Callable[[], Result]) -> list[Result]:
+        """Every rank's result of its own work. If any raises an InputError, all raise the first."""
+        outcome: Result | InputError
+        try:
+            outcome = work()
+        except InputError as error:
+            outcome = error
+        outcomes = self.objects(outcome)
+        for outcome in outcomes:
+            if isinstance(outcome, InputError):
+                raise outcome
+        return outcomes
+
     def from_root(self, work: Callable[[], Result]) -> Result:
         """Do the work on rank 0 alone. All ranks return its result, or raise its InputError."""
-        try:
-            outcome = work() if self.rank == 0 else None
-        except InputError as error:
-            self.share(error)
-            raise
-        outcome = self.share(outcome)
-        if isinstance(outcome, InputError):
-            raise outcome
-        return cast(Result, outcome)
+        return cast(Result, self.from_each(lambda: None if self.rank else work())[0])
 
     def wait(self) -> None:
         """Return once all ranks have got here."""

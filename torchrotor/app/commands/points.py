@@ -1,6 +1,8 @@
-"""The points of a sweep."""
+"""The points of a sweep, and its table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,12 @@ import numpy as np
 from torchrotor.app import schema
 from torchrotor.app.config import changed
 from torchrotor.app.problem import blame, build_hamiltonian
+from torchrotor.parallel.ranks import Ranks
+from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
+from torchrotor.support.files import Dispensable, write_table
+
+Row = dict[str, Any]
 
 
 class Point(NamedTuple):
@@ -41,3 +48,27 @@ def points_of(config: schema.Config, sweep: schema.Sweep) -> Iterator[Point]:
             name = f"{index:03d}" if size is None else f"size{size}-{index:03d}"
             yield Point(size, value, name, own, parent)
             parent, first = name, first if index else name
+
+
+def tabulate(
+    points: Sequence[Point],
+    out: Path,
+    ranks: Ranks,
+    together: Callable[[Point, Path], object],
+    row_of: Callable[[Point, Path], Row],
+) -> list[Row]:
+    """The rows, which are written as they come. Both functions get a point and its folder.
+
+    All ranks go through as many points `together` as there are ranks. Then each works out the row of one of them.
+    """
+    rows: list[Row] = []
+    table = Dispensable(out / run_files.SWEEP, "The sweep goes on, and its result.json will hold every point.")
+    for first in range(0, len(points), ranks.size):
+        batch = [(point, out / run_files.POINTS / point.name) for point in points[first : first + ranks.size]]
+        for point, place in batch:
+            together(point, place)
+        rows += filter(None, ranks.from_each(partial(row_of, *batch[ranks.rank]) if ranks.rank < len(batch) else dict))
+        if ranks.rank == 0:
+            with table:
+                write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+    return rows

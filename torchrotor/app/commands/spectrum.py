@@ -2,18 +2,19 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torchrotor.app import runs, schema
-from torchrotor.app.commands.points import Point, points_of
+from torchrotor.app.commands.points import Point, points_of, tabulate
 from torchrotor.app.plots.folder import draw_folder
 from torchrotor.app.problem import build_hamiltonian
 from torchrotor.exact import solve
 from torchrotor.parallel.launch import command_ranks
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
-from torchrotor.support.files import Dispensable, write_table
+from torchrotor.support.files import Dispensable
 from torchrotor.support.progress import progress_bar
 
 
@@ -27,17 +28,8 @@ def run_spectrum(
             raise InputError("sweep.method solve takes no --observable. Each point's result holds its matrix elements.")
         points, started = list(points_of(config, config.sweep)), time.perf_counter()
         out, progress = ranks.from_root(lambda: runs.begin(folder, config)), progress and not ranks.rank
-    # Each rank solves points of its own, so each also speaks for its own errors.
-    rows, table = list[dict[str, Any]](), Dispensable(out / run_files.SWEEP)
-    with progress_bar("sweep", "point", len(points), shown=progress) as bar:
-        for first in range(0, len(points), ranks.size):
-            own = points[first + ranks.rank :][:1]
-            found = [_row(point, out / run_files.POINTS / point.name, progress) for point in own]
-            rows += [row for each in ranks.objects(found) for row in each]
-            if ranks.rank == 0:
-                with table:
-                    write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
-            bar.update(len(rows) - bar.n)
+        with progress_bar("sweep", "point", len(points), shown=progress) as bar:
+            rows = tabulate(points, out, ranks, lambda *_: bar.update(), partial(_row, progress=progress))
     if ranks.rank:
         return
     result = {"key": config.sweep.key, "method": "solve", "points": rows, "seconds": time.perf_counter() - started}

@@ -11,20 +11,21 @@ from torchrotor.app import runs, schema
 from torchrotor.app.commands.crossing import crossings_of, transition_of
 from torchrotor.app.commands.excite import excite_into
 from torchrotor.app.commands.measure import measured
-from torchrotor.app.commands.points import Point, points_of
+from torchrotor.app.commands.points import Point, Row, points_of, tabulate
 from torchrotor.app.commands.train import train_into
 from torchrotor.app.plots.folder import draw_folder
-from torchrotor.app.problem import build_hamiltonian
+from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
 from torchrotor.drivers.excitation.run import require_excitable
 from torchrotor.drivers.state import VariationalState
 from torchrotor.parallel.launch import command_ranks
+from torchrotor.parallel.placement import rank_device
 from torchrotor.parallel.ranks import Ranks
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError, UnreliableEstimate
-from torchrotor.support.files import Dispensable, write_table
+from torchrotor.support.files import Dispensable
 from torchrotor.support.output import say
 
 _MEASURED, _EXCITED = "measure", "excite"  # a point's subfolders
@@ -37,31 +38,33 @@ def run_sweep(
 ) -> None:
     """Into a new folder, or on in an existing one. Finished points are kept, and an unfinished one resumes."""
     with command_ranks() as ranks:
-        if config.sweep is None:
+        if (sweep := config.sweep) is None:
             raise InputError(
                 "The config has no `sweep` section. Add `sweep: {key: hamiltonian.edge_weight, values: [1, 2]}`."
             )
-        points, functions = list(points_of(config, config.sweep)), load_observables(observables)
-        for point in points if config.sweep.gap else ():
+        points, functions = list(points_of(config, sweep)), load_observables(observables)
+        for point in points if sweep.gap else ():
             wanted = point.config.excite
             require_excitable(build_hamiltonian(point.config.hamiltonian), wanted.num_states, wanted.charge)
+        with blame("trainer.device"):
+            device = str(rank_device(config.trainer.device, ranks))
         started, out = time.perf_counter(), ranks.from_root(lambda: runs.begin(folder, config))
-        rows: list[dict[str, Any]] = []
-        table = Dispensable(out / run_files.SWEEP, "The sweep goes on, and its result.json will hold every point.")
-        for number, point in enumerate(points, 1):
-            place = out / run_files.POINTS / point.name
-            if not ranks.from_root((place / _MEASURED / run_files.RESULT).exists):
-                if progress and ranks.rank == 0:
-                    size = "" if point.size is None else f"size {point.size}, "
-                    say(f"point {number} of {len(points)}: {size}{config.sweep.key} = {point.value}")
-                state = _trained(ranks.from_root(partial(_started, point, config.sweep, out)), place, ranks, progress)
-                result, _ = measured(state, point.config.measure, functions, ranks, progress=progress)
-                ranks.from_root(partial(_save, result, point.config, place / _MEASURED))
-            gap = ranks.from_root(partial(_gap, point.config, place, progress)) if config.sweep.gap else {}
-            if ranks.rank == 0:
-                rows.append(_row(point, place) | gap)
-                with table:
-                    write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+
+        def train_and_measure(point: Point, place: Path) -> None:
+            if ranks.from_root((place / _MEASURED / run_files.RESULT).exists):
+                return
+            if progress and ranks.rank == 0:
+                size = "" if point.size is None else f"size {point.size}, "
+                say(f"point {points.index(point) + 1} of {len(points)}: {size}{sweep.key} = {point.value}")
+            state = _trained(ranks.from_root(partial(_started, point, sweep, out)), place, ranks, progress)
+            result, _ = measured(state, point.config.measure, functions, ranks, progress=progress)
+            ranks.from_root(partial(_save, result, point.config, place / _MEASURED))
+
+        def row_of(point: Point, place: Path) -> Row:
+            gap = _gap(point.config, place, device, progress and not ranks.rank) if sweep.gap else {}
+            return _row(point, place) | gap
+
+        rows = tabulate(points, out, ranks, train_and_measure, row_of)
     if ranks.rank == 0:
         _report(rows, config, out, time.perf_counter() - started)
 
@@ -117,11 +120,13 @@ def _trained(config: schema.Config, place: Path, ranks: Ranks, progress: bool) -
     return load_on_device(place, config, ranks)
 
 
-def _gap(config: schema.Config, place: Path, progress: bool) -> dict[str, Any]:
+def _gap(config: schema.Config, place: Path, device: str, progress: bool) -> dict[str, Any]:
+    """On this rank alone, and so on the device that it has among the ranks."""
     folder = place / _EXCITED
     if not (folder / run_files.RESULT).exists():
         target = folder if (folder / run_files.EXCITATION).exists() else runs.NewFolder(folder, "", overwrite=True)
-        excite_into(load_on_device(place, config), config, target, progress=progress)
+        here = config.model_copy(update={"trainer": config.trainer.model_copy(update={"device": device})})
+        excite_into(load_on_device(place, here), config, target, progress=progress)
     result = runs.read_result(folder)
     return {"gap": result["gaps"][0], "gap_error": result["gaps_error"][0], "gap_warning": result["warning"]}
 
