@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -67,7 +67,7 @@ def evolve_exact(
     """
     require_evolvable(initial)
     drive, times = Drive.of(hamiltonian, initial), output_times(t_end, num_points)
-    run = _Run(_on_cpu(initial), drive, times, imaginary_time, require_positive("evolve.tol", tol))
+    run = _Run(initial.on("cpu"), drive, times, imaginary_time, require_positive("evolve.tol", tol))
     compile_seconds = load_kernels("auto", progress)
     with Stash(ALONE, out, resume, initial.fingerprint()) as stash:
         trajectory = run.converge(Monitor(ALONE, progress, max_seconds, max_memory_gb, stash))
@@ -108,15 +108,17 @@ class _Run:
     def __post_init__(self) -> None:
         end = self.times[-1]
         breaks = [t for t in self.drive.breaks if 0 < t < end]
-        samples = [self.initial, *(_on_cpu(self.drive(t)) for t in (0, *self.times, *breaks))]
+        met = *self.drive.met(self.times), *map(self.drive, (*self.times, *breaks))
+        samples = [self.initial, *(each.on("cpu") for each in met)]
         self.scale = max(sample.energy_scale() for sample in samples)
         self.first: Solution | None = None
         """The ground state of a general model, whose charge and symmetry are not known in advance."""
-        self.charge, self.centre = cast(int | None, 0), None
+        self.charge: int | None = 0
         if any(sample.is_general for sample in samples):
             self.first = solve(self.initial, tol=self.tol * self.scale, progress=False)
             self.charge = self.first.charge if all(sample.conserves_charge for sample in samples) else None
-            self.centre = cheapest_frequencies(self.initial, self.first.charge)
+        self.centre = cheapest_frequencies(self.initial, self.first.charge if self.first else 0)
+        """Of the keys at all times. Left to itself, each H(t) would count them from its own offset charges."""
         models = [FourierModel(sample, self.charge, self.tol * self.scale, centre=self.centre) for sample in samples]
         self.highest, self.reach = max(model.highest for model in models), min(model.codec.reach for model in models)
         self.tol = max(self.tol, 1e3 * ROUNDING * (1 + end * self.scale))
@@ -129,10 +131,8 @@ class _Run:
 
     def model(self, hamiltonian: RotorHamiltonian) -> FourierModel:
         if self.charge is not None and not hamiltonian.conserves_charge:
-            raise InputError(
-                "H(t) changes the charge only between the output times. List such a time in the Drive's breaks."
-            )
-        model = FourierModel(_on_cpu(hamiltonian), self.charge, highest=self.highest, centre=self.centre)
+            raise InputError("H(t) changes the charge only for a short time. List such a time in the Drive's breaks.")
+        model = FourierModel(hamiltonian.on("cpu"), self.charge, highest=self.highest, centre=self.centre)
         model.codec.reach = min(model.codec.reach, self.reach)
         return model
 
@@ -221,7 +221,7 @@ class _Run:
     ) -> Iterator[tuple[RotorHamiltonian, RotorHamiltonian, float, float]]:
         """Two Hamiltonians, the second's share and a duration. Their exponentials in turn lead from begin to end."""
         edges = np.linspace(begin, end, 1 + (1 if self.drive.constant else substeps))
-        nodes = [[_on_cpu(self.drive(t)) for t in a + (b - a) * _NODES] for a, b in pairwise(edges)]
+        nodes = [[self.drive(t).on("cpu") for t in a + (b - a) * _NODES] for a, b in pairwise(edges)]
         if len({node.fingerprint() for pair in nodes for node in pair}) == 1:
             yield nodes[0][0], nodes[0][0], 0.0, end - begin
             return
@@ -284,7 +284,3 @@ def _obstacle(
     if substeps > 2**12:
         return "The steps do not converge. If H(t) jumps, list those times in the Drive's breaks."
     return None
-
-
-def _on_cpu(hamiltonian: RotorHamiltonian) -> RotorHamiltonian:
-    return hamiltonian if hamiltonian.h.is_cpu else hamiltonian.with_weights().cpu()

@@ -123,3 +123,19 @@ def test_exact_evolution_follows_a_ramp_of_every_part(seeds):
         assert last[name] == pytest.approx(np.vdot(psi, operator @ psi).real, abs=2e-3)
     assert last["return_probability"] == pytest.approx(abs(np.vdot(start, psi)) ** 2, abs=3e-4)
     assert last["return_probability"] < 0.99
+
+
+@pytest.mark.parametrize("part", ["offset_charge", "terms"])
+def test_exact_evolution_follows_a_pulse_that_no_output_time_meets(part):
+    first, cube = RotorHamiltonian(lattice.chain(2), 4.0), Cube(2, 7)
+
+    def drive(time):
+        height = 14 * (time / 0.3) ** 2 * (1 - time / 0.3) ** 2
+        return first.with_weights(**{part: {"offset_charge": [height, -height], "terms": [(4 * height, [0])]}[part]})
+
+    start = psi = cube.levels(first)[1][:, 0]
+    for time in np.arange(0.5, 60) * 0.005:
+        psi = scipy.sparse.linalg.expm_multiply(-0.005j * cube.matrix(drive(time)), psi)
+    found = evolve_exact(first, drive, 0.3, 2, tol=1e-5)["return_probability"][-1]
+    assert found == pytest.approx(abs(np.vdot(start, psi)) ** 2, abs=1e-4)
+    assert found < 0.99
