@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from torchrotor.drivers import checkpoint
@@ -14,6 +13,7 @@ from torchrotor.drivers.state import VariationalState
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_folder_to_resume
 from torchrotor.support.errors import InputError
+from torchrotor.support.files import claim_folder
 from torchrotor.support.interrupts import Interrupts, interruption
 from torchrotor.support.progress import progress_bar
 
@@ -51,13 +51,13 @@ class ResumableLoop:
     def after_step(self, where: str, done: bool = False) -> bool:
         """Save if it is time to, and stop here if a signal has come. Returns whether any rank is `done`."""
         due = not self._steps or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES
-        number, due, done = self.ranks.gather(torch.tensor([self._interrupts.received, due, done])).amax(0).tolist()
-        if number or due:
+        number, any_due, any_done = self.ranks.largest(self._interrupts.received, due, done)
+        if number or any_due:
             self.save()
         self._steps += 1
         if number:
             raise interruption(number, where, f" It can be resumed from {self.path.parent}." if self.path else "")
-        return bool(done)
+        return bool(any_done)
 
     def save(self) -> None:
         if self.path is not None:
@@ -76,7 +76,5 @@ class ResumableLoop:
 
     def _claim(self) -> dict[str, Any]:
         if self.path is not None:
-            if self.path.exists():
-                raise InputError(f"{self.path.parent} holds a run already. Pass resume=True, or choose another folder.")
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            claim_folder(self.path)
         return {}

@@ -49,6 +49,10 @@ class Ranks:
     def dot(self, a: Tensor, b: Tensor) -> float:
         return self.total(float(a @ b))
 
+    def largest(self, *numbers: int) -> list[int]:
+        """Of each number or flag, the largest on any rank."""
+        return self.gather(torch.tensor(numbers)).amax(0).tolist()
+
     def gather(self, values: Tensor) -> Tensor:
         """Every rank's values, stacked. They must have the same shape on all."""
         ones = [1] * self.size

@@ -5,10 +5,12 @@ import io
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
+
+from torchrotor.support.errors import InputError
 
 _PAUSES = (0.02, 0.1, 0.4)  # seconds
 
@@ -56,11 +58,18 @@ class Dispensable:
         return isinstance(error, OSError)
 
 
-def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Replace a CSV file. What a row holds beyond the columns is left out."""
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
+    """Replace a CSV file. If `columns` are given, what a row holds beyond them is left out."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, columns, extrasaction="ignore")
+    writer = csv.DictWriter(text, columns or list({key: None for row in rows for key in row}), extrasaction="ignore")
     writer.writeheader()
     writer.writerows(rows)
     with atomic_write(path) as stream:
         stream.write(text.getvalue().encode())
+
+
+def claim_folder(first: Path, *others: str) -> None:
+    """Make the folder of a new run's file, unless it holds that file or one of the `others` already."""
+    if first.exists() or any(first.with_name(name).exists() for name in others):
+        raise InputError(f"{first.parent} holds a run already. Pass resume=True, or choose another folder.")
+    first.parent.mkdir(parents=True, exist_ok=True)

@@ -9,7 +9,7 @@ from torchrotor.ansatz.bonds import num_weights
 from torchrotor.app import runs, schema
 from torchrotor.app.commands.schedule import drive_of
 from torchrotor.app.config import changed
-from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.plots.folder import draw_if_possible
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.user_code import load_observables
 from torchrotor.problem import RotorHamiltonian
@@ -91,8 +91,7 @@ def _report(trajectory: Trajectory, options: schema.Evolve, labels: list[Any] | 
     if trajectory.failure is None:
         shutil.rmtree(out / run_files.PROGRESS, ignore_errors=True)
     if trajectory.points:
-        with Dispensable("A figure", "`torchrotor plot` draws it later."):
-            draw_folder(out, out)
+        draw_if_possible(out)
     print(trajectory)
     print(f"evolved    for {trajectory.seconds:.1f} s\nsaved in   {out}", flush=True)
 

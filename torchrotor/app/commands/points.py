@@ -70,5 +70,5 @@ def tabulate(
         rows += filter(None, ranks.from_each(partial(row_of, *batch[ranks.rank]) if ranks.rank < len(batch) else dict))
         if ranks.rank == 0:
             with table:
-                write_table(out / run_files.SWEEP, list({key: None for row in rows for key in row}), rows)
+                write_table(out / run_files.SWEEP, rows)
     return rows

@@ -8,13 +8,12 @@ from typing import Any
 
 from torchrotor.app import runs, schema
 from torchrotor.app.commands.points import Point, points_of, tabulate
-from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.plots.folder import draw_if_possible
 from torchrotor.app.problem import build_hamiltonian
 from torchrotor.exact import solve
 from torchrotor.parallel.launch import command_ranks
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
-from torchrotor.support.files import Dispensable
 from torchrotor.support.progress import progress_bar
 
 
@@ -34,8 +33,7 @@ def run_spectrum(
         return
     result = {"key": config.sweep.key, "method": "solve", "points": rows, "seconds": time.perf_counter() - started}
     runs.write_result(out, "sweep", result, config.hamiltonian.labels)
-    with Dispensable("A figure", "`torchrotor plot` draws it later."):
-        draw_folder(out, out)
+    draw_if_possible(out)
     print(f"swept      {len(rows)} points in {result['seconds']:.0f} s\nsaved in   {out}")
 
 

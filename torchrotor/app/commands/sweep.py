@@ -13,7 +13,7 @@ from torchrotor.app.commands.excite import excite_into
 from torchrotor.app.commands.measure import measured
 from torchrotor.app.commands.points import Point, Row, points_of, tabulate
 from torchrotor.app.commands.train import train_into
-from torchrotor.app.plots.folder import draw_folder
+from torchrotor.app.plots.folder import draw_if_possible
 from torchrotor.app.problem import blame, build_hamiltonian
 from torchrotor.app.states import build_state, load_on_device, load_state
 from torchrotor.app.user_code import load_observables
@@ -25,7 +25,6 @@ from torchrotor.parallel.ranks import Ranks
 from torchrotor.sampling.statistics import interval
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError, UnreliableEstimate
-from torchrotor.support.files import Dispensable
 from torchrotor.support.output import say
 
 _MEASURED, _EXCITED = "measure", "excite"  # a point's subfolders
@@ -92,9 +91,7 @@ def _report(rows: Sequence[Mapping[str, Any]], config: schema.Config, out: Path,
             stacklevel=2,
         )
     print(f"swept      {len(rows)} points in {seconds:.0f} s")
-    names = [run_files.SWEEP]
-    with Dispensable("A figure", "`torchrotor plot` draws it later."):
-        names += [path.name for path in draw_folder(out, out)]
+    names = [run_files.SWEEP, *(path.name for path in draw_if_possible(out))]
     print(f"saved in   {out}: {', '.join(names)}")
 
 

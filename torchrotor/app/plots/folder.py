@@ -15,7 +15,7 @@ from torchrotor.app.plots import figures
 from torchrotor.app.plots.style import SETTINGS
 from torchrotor.support import run_files
 from torchrotor.support.errors import InputError
-from torchrotor.support.files import atomic_write
+from torchrotor.support.files import Dispensable, atomic_write
 
 FORMATS = ("png", "pdf")
 
@@ -30,6 +30,13 @@ def draw_folder(folder: Path, out: Path) -> list[Path]:
             with atomic_write(files[-1]) as stream:
                 figure.savefig(stream, format=suffix)
     return files
+
+
+def draw_if_possible(folder: Path) -> list[Path]:
+    """At the end of a run, which a figure that cannot be written must not spoil."""
+    with Dispensable("A figure", "`torchrotor plot` draws it later."):
+        return draw_folder(folder, folder)
+    return []
 
 
 def figures_of(folder: Path) -> dict[str, Figure]:

@@ -84,7 +84,7 @@ class MetricsCSV(Logger):
             self._flush()
         if self._waiting:
             with Dispensable(aside := self._free_name()):
-                write_table(aside, list({key: None for row in self._waiting for key in row}), self._waiting)
+                write_table(aside, self._waiting)
                 self._waiting.clear()
                 warnings.warn(f"The rows that {self.path} lacks are in {aside.name}.", stacklevel=1)
 
@@ -121,5 +121,5 @@ class MetricsCSV(Logger):
         """Returns the columns, which include those of the waiting rows."""
         rows = [row for row in self._rows() if int(row["step"]) <= self.last_step]
         columns = list(dict.fromkeys(["step", *(key for row in (*rows[:1], *self._waiting) for key in row if key)]))
-        write_table(self.path, columns, rows)
+        write_table(self.path, rows, columns)
         return columns

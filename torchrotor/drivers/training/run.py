@@ -38,7 +38,8 @@ from torchrotor.problem.charges import count_conserved
 from torchrotor.problem.hamiltonian import RotorHamiltonian
 from torchrotor.support import defaults, run_files
 from torchrotor.support.checks import require_count, require_folder_to_resume, require_instance
-from torchrotor.support.errors import InputError, UnreliableEstimate
+from torchrotor.support.errors import UnreliableEstimate
+from torchrotor.support.files import claim_folder
 
 _SECTOR = (
     "This Hamiltonian conserves a charge, and with offset charges the ground state may have another one than this "
@@ -227,9 +228,7 @@ def _restore(module: VMC, saved: Path | None, resume: bool) -> int:
             )
         return int(content["global_step"])
     if saved is not None:
-        if saved.exists() or saved.with_name(run_files.METRICS).exists():
-            raise InputError(f"{saved.parent} holds a run already. Pass resume=True, or choose another folder.")
-        saved.parent.mkdir(parents=True, exist_ok=True)
+        claim_folder(saved, run_files.METRICS)
     return 0
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
-import torch
 
 from torchrotor.drivers.training.convergence import softest_excitation
 from torchrotor.parallel.ranks import ALONE, Ranks
@@ -85,8 +84,8 @@ class StopFromOutside(pl.Callback):
         self.interrupts.__enter__()
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        news = torch.tensor([self.interrupts.received, time.monotonic() >= self.deadline])
-        self.signal, self.out_of_time = self.ranks.gather(news).amax(0).tolist()
+        self.signal, late = self.ranks.largest(self.interrupts.received, time.monotonic() >= self.deadline)
+        self.out_of_time = bool(late)
         trainer.should_stop |= bool(self.signal or self.out_of_time)
 
     def on_train_end(self, *_: Any) -> None:

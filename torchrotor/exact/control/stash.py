@@ -84,8 +84,8 @@ class Stash:
         if not self.enabled or self._stage is None:
             return
         due = now or time.monotonic() - self._last_save > defaults.SECONDS_BETWEEN_SAVES
-        number, due = self.ranks.gather(torch.tensor([self.interrupts.received, due])).amax(0).tolist()
-        if number or due:
+        number, any_due = self.ranks.largest(self.interrupts.received, due)
+        if number or any_due:
             self._save(keys, vectors, *self._stage)
         if number:
             raise interruption(number, "The solve stopped", f" It can be resumed from {self.folder.parent}.")
