@@ -102,16 +102,12 @@ class RotorRBM(Ansatz):
     def jacobian_factors(self, x: Tensor) -> tuple[Tensor, int, bool] | None:
         if not has_factors(self):
             return None
-        x = self._conform(x)
-        vectors = torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).float().contiguous()
-        return vectors, self.num_hidden, self.hidden_bias.requires_grad
+        return self._factors(x, torch.float32), self.num_hidden, self.hidden_bias.requires_grad
 
     def jacobian_by_layers(self, x: Tensor, dtype: torch.dtype = torch.float64) -> LayerJacobian:
         if not has_factors(self) or type(self).jacobian is not RotorRBM.jacobian:
             return super().jacobian_by_layers(x, dtype)
-        x, weights = self._conform(x), self.weight.numel()
-        with torch.no_grad():
-            vectors = torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).contiguous().to(dtype)
+        vectors, weights = self._factors(x, dtype), self.weight.numel()
         columns = torch.arange(self.num_trainable, device=x.device)
         layer = Layer(columns[:weights], OuterProducts(vectors, self.num_hidden, False))
         return LayerJacobian(
@@ -153,6 +149,12 @@ class RotorRBM(Ansatz):
         """φ_k y_k, as (batch, hidden, d + 1)."""
         y = self._fields(x)
         return (hidden_unit.response(y.square().sum(1), x.shape[2])[:, None] * y).mT
+
+    @torch.no_grad()
+    def _factors(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """The `vectors` of OuterProducts."""
+        x = self._conform(x)
+        return torch.cat([self._pulls(x), x], dim=1).permute(1, 2, 0).to(dtype).contiguous()
 
     def _conform(self, x: Tensor) -> Tensor:
         """x in the parameters' precision, after a check of its shape."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrotor.problem.geometry import Geometry
 from torchrotor.problem.graph import edge_ends
 from torchrotor.problem.hamiltonian import RotorHamiltonian
-from torchrotor.problem.manifold import by_angle
+from torchrotor.problem.manifold import angles, by_angle
 
 Observable = Callable[[Tensor], Tensor]
 Array = NDArray[np.float64]
@@ -84,8 +84,8 @@ def structure_factor(geometry: Geometry, x: Tensor) -> Tensor:
 
 def vortex_density(faces: Tensor, x: Tensor) -> Tensor:
     """The mean over the plaquettes of |winding number|, with each bond's angle taken in (-π, π]."""
-    angles = torch.atan2(x[..., 1], x[..., 0])[:, faces] / (2 * math.pi)
-    return (angles - angles.roll(1, -1)).round().sum(-1).abs().mean(1)
+    turns = angles(x)[:, faces] / (2 * math.pi)
+    return (turns - turns.roll(1, -1)).round().sum(-1).abs().mean(1)
 
 
 def derived(hamiltonian: RotorHamiltonian, means: Mapping[str, Array]) -> dict[str, Array]:

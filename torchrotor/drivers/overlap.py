@@ -5,6 +5,7 @@ import torch
 from torchrotor.drivers.state import VariationalState
 from torchrotor.exact.state import FourierState
 from torchrotor.parallel.threads import sharing_cores
+from torchrotor.problem.manifold import angles
 from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count
@@ -32,7 +33,7 @@ def fidelity(
     batches = [samples.x for samples in state.fresh_samples(require_count("num_samples", num_samples, minimum=2))]
     log_psi = torch.cat([state.served(x.flatten(0, 1)).view(x.shape[:2]) for x in batches]).to("cpu", torch.complex128)
     x, log_psi = exact.ranks.share((torch.cat(batches).cpu(), log_psi))
-    ratio = exact(torch.atan2(x[..., 1], x[..., 0]), level) * (log_psi.mean() - log_psi).exp()
+    ratio = exact(angles(x), level) * (log_psi.mean() - log_psi).exp()
     ratio /= ratio.abs().square().mean().sqrt()
     overlap = ratio.mean()
     return estimate(2 * (overlap.conj() * ratio).real - overlap.abs().square() * ratio.abs().square())

@@ -19,7 +19,6 @@ from torchrotor.support.checks import require_instance
 from torchrotor.support.errors import InputError
 
 MAX_SITES = 4096  # the Jastrow matrix is dense
-_USE_TERMS = "Use TermNet(hamiltonian), which is the default of train for such a model."
 _LAYOUT = "layout_"  # starts the keys that an adapted network adds to its state dict
 
 
@@ -64,7 +63,7 @@ class RotorNet(Layered):
                 f"The deep ansatz holds up to {MAX_SITES:,} rotors, not {hamiltonian.num_sites:,}. Use a Jastrow state."
             )
         self.num_sites, self.graph, self.fused = hamiltonian.num_sites, hamiltonian.graph, fused
-        hamiltonian.require_plain("RotorNet, which keeps the symmetries of the plain model,", _USE_TERMS)
+        _require_plain(hamiltonian)
         self._install(Layout.of(hamiltonian))
         self._build_layers(channels, layers, len(self.sharing.sites.members), seed)
         self.pair_weight, self.mode_weight = zeros(len(self.sharing.pairs.members)), zeros(len(stencil.DIFFUSION_TIMES))
@@ -143,7 +142,7 @@ class RotorNet(Layered):
     @torch.no_grad()
     def adapt_to(self, hamiltonian: RotorHamiltonian) -> None:
         """Drop the symmetries that this Hamiltonian lacks, and connect its bonds. ψ stays exactly the same."""
-        hamiltonian.require_plain("RotorNet, which keeps the symmetries of the plain model,", _USE_TERMS)
+        _require_plain(hamiltonian)
         old = self.layout
         if hamiltonian.num_sites != self.num_sites or (grown := extension(old, hamiltonian)) is None:
             return
@@ -230,6 +229,11 @@ class RotorNet(Layered):
             )
             laplacian = sphere.laplace_beltrami(curvature, (slope * x).sum(-1) @ h.to(x.dtype))
         return layers.value + 0.5 * (x * pull).sum((1, 2)), sphere.project(x, slope), laplacian
+
+
+def _require_plain(hamiltonian: RotorHamiltonian) -> None:
+    remedy = "Use TermNet(hamiltonian), which is the default of train for such a model."
+    hamiltonian.require_plain("RotorNet, which keeps the symmetries of the plain model,", remedy)
 
 
 def conformed(net: RotorNet, x: Tensor) -> Tensor:

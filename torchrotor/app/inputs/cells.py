@@ -10,6 +10,7 @@ from torchrotor.support.errors import InputError
 Row = tuple[int, list[str]]
 """A line's number, and its fields."""
 
+DELIMITERS = (";", "\t", "|", ",", " ")  # of two that fit, the first is right: the second may be a decimal comma
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"(^|\s|[,;])\"?(#(?![A-Z/0]+[!?]|N/A)|//).*|^\s*%.*")  # but not a spreadsheet's #DIV/0!

@@ -6,14 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 from torchrotor.app import problem_keys
-from torchrotor.app.inputs.cells import MAYBE_THOUSANDS, NUMBER, Row, content, fields_of, is_data, lines_of, number_in
+from torchrotor.app.inputs.cells import (
+    DELIMITERS,
+    MAYBE_THOUSANDS,
+    NUMBER,
+    Row,
+    content,
+    fields_of,
+    is_data,
+    lines_of,
+    number_in,
+)
 from torchrotor.app.inputs.headers import Columns, header_in, is_header, named_columns, plain_columns
 from torchrotor.app.inputs.limits import MAX_ROTORS
 from torchrotor.app.inputs.matrix_text import as_matrix
 from torchrotor.app.inputs.raw_graph import Id, RawGraph, as_id, require_within_limits
 from torchrotor.support.errors import InputError
 
-_DELIMITERS = (";", "\t", "|", ",", " ")  # of two that fit, the first is right: the second may be a decimal comma
 _NODES_IN_COMMENT = re.compile(r"^\W*nodes:\s*(\d{1,9})\b", re.IGNORECASE | re.MULTILINE)  # as SNAP writes it
 
 
@@ -22,7 +31,7 @@ def parse(text: str, options: problem_keys.GraphFile) -> RawGraph:
     raw = lines_of(text)
     lines = [(number, line) for number, whole in enumerate(raw, 1) if (line := content(whole))]
     require_within_limits(0, len(lines) - 100)
-    delimiter = max(_DELIMITERS, key=lambda mark: _fitness([fields_of(line, mark) for _, line in lines[:100]]))
+    delimiter = max(DELIMITERS, key=lambda mark: _fitness([fields_of(line, mark) for _, line in lines[:100]]))
     rows = [(number, fields) for number, line in lines if (fields := fields_of(line, delimiter))]
     if rows and (matrix := as_matrix(rows, delimiter, margin=1) or as_matrix(rows, delimiter, margin=0)):
         return matrix

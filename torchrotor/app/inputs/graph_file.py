@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrotor.app import problem_keys
 from torchrotor.app.inputs import edge_list, graph_formats, reading
-from torchrotor.app.inputs.limits import MAX_EDGES, MAX_ROTORS
+from torchrotor.app.inputs.limits import MAX_ROTORS
 from torchrotor.app.inputs.raw_graph import Id, RawGraph, require_within_limits
 from torchrotor.problem.graph import check_edges
 from torchrotor.support.errors import InputError
@@ -126,8 +126,7 @@ def _simple_edges(raw: RawGraph, nodes: Sequence[Id], simplify: bool) -> list[An
                 f"The edge {raw.place(index)} repeats that {raw.place(earlier)} with another phase. A phase changes "
                 "its sign with the direction of its edge."
             )
-    if len(kept) > MAX_EDGES:
-        raise InputError(f"It has more than the limit of {MAX_EDGES:,} edges. Use a smaller graph.")
+    require_within_limits(0, 2 * len(kept))
     pairs = np.array([edges[index][:2] for index in kept], dtype=np.int64).reshape(-1, 2)
     try:
         check_edges(pairs, len(nodes), lambda index: raw.place(kept[index]))

@@ -72,8 +72,7 @@ def read_gml(text: str, weight_key: str | None) -> RawGraph:
 
     bare = re.sub(r'"[^"]*"|#.*', "", text)
     brackets = np.frombuffer(re.sub(r"[^][]", "", bare).encode(), np.uint8)
-    if np.where(brackets == ord("["), 1, -1).cumsum().max(initial=0) > MAX_DEPTH:
-        raise InputError(f"The nesting is deeper than the limit of {MAX_DEPTH} levels. Simplify the file.")
+    _require_shallow(np.where(brackets == ord("["), 1, -1).cumsum().max(initial=0))
     require_within_limits(*(len(re.findall(rf"\b{kind}\s*\[", bare)) for kind in ("node", "edge")))
     for number in re.findall(r"(?<![\w.])\d+[eE][-+]?\d+", bare)[:1]:  # NetworkX would read 1e-3 as 1, and a key `e`
         raise InputError(f"GML needs a decimal point in {number}. Write it as in 1.0e-3.")
@@ -87,14 +86,18 @@ def read_gml(text: str, weight_key: str | None) -> RawGraph:
     return _from_networkx(graph, weight_key, {})
 
 
+def _require_shallow(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"The nesting is deeper than the limit of {MAX_DEPTH} levels. Simplify the file.")
+
+
 def _check_xml(text: str) -> None:
     """One pass that builds nothing. Entities could expand without bound or name other files, and GraphML needs none."""
     parser, counts = expat.ParserCreate(), Counter[str]()
 
     def start(tag: str, _: object) -> None:
         counts.update(["depth", tag.rpartition(":")[2]])
-        if counts["depth"] > MAX_DEPTH:
-            raise InputError(f"The nesting is deeper than the limit of {MAX_DEPTH} levels. Simplify the file.")
+        _require_shallow(counts["depth"])
         require_within_limits(counts["node"], counts["edge"])
 
     def refuse(*_: object) -> None:

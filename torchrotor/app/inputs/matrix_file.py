@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchrotor.app.inputs import reading
-from torchrotor.app.inputs.cells import NUMBER, content, fields_of, lines_of, number_in
+from torchrotor.app.inputs.cells import DELIMITERS, NUMBER, content, fields_of, lines_of, number_in
 from torchrotor.support.errors import InputError
 
 
@@ -26,7 +26,7 @@ def read_matrix(path: Path) -> list[list[float]]:
 def _from_text(text: str) -> list[list[float]]:
     """Lines above the square may hold a title or names, but no row of numbers."""
     lines = [line for whole in lines_of(text) if (line := content(whole))]
-    for delimiter in (";", "\t", "|", ",", " "):
+    for delimiter in DELIMITERS:
         rows = [fields_of(line, delimiter) for line in lines]
         numeric = [bool(row) and all(map(NUMBER.fullmatch, row)) for row in rows]
         body = rows[numeric.index(True) :] if any(numeric) else []
