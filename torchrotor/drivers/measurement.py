@@ -4,27 +4,27 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrotor.drivers import observables as known
-from torchrotor.drivers.observables import Array, Observable
+from torchrotor.drivers.observables import Observable
 from torchrotor.drivers.state import VariationalState
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.parallel.threads import sharing_cores
 from torchrotor.problem.graph import Graph
 from torchrotor.problem.manifold import by_angle
-from torchrotor.sampling.statistics import Estimate, estimate, interval
+from torchrotor.sampling.jackknife import GROUPS, Measured, group_means, jackknife, leave_one_out
+from torchrotor.sampling.statistics import Estimate, estimate
 from torchrotor.support import defaults
 from torchrotor.support.checks import require_count, require_instance
 from torchrotor.support.errors import ComputationError, InputError, UnreliableEstimate
 from torchrotor.support.output import printable, with_warning
 from torchrotor.support.progress import progress_bar
 
-GROUPS = 64  # of independent chains. Their scatter gives every error, whatever the autocorrelation.
 MAX_CORRELATED_SITES = 1024  # the matrix is kept for each group
 _OWN_NAMES = (
     "energy",
@@ -34,22 +34,6 @@ _OWN_NAMES = (
     "binder_cumulant",
     "correlation_length",
 )
-
-
-class Measured(NamedTuple):
-    """A mean and its standard error: numbers, or arrays of one shape."""
-
-    mean: Any
-    error: Any
-
-    def __str__(self) -> str:
-        if np.ndim(self.mean):
-            shape = printable(" × ").join(map(str, self.mean.shape))
-            return f"{shape} values, errors up to {self.error.max(initial=0):.1e}"
-        return interval(self.mean, self.error)
-
-    def __repr__(self) -> str:
-        return f"Measured(mean={self.mean!r},\nerror={self.error!r})" if np.ndim(self.mean) else f"Measured({self})"
 
 
 class Measurements(dict[str, Measured]):
@@ -142,23 +126,6 @@ def in_groups(state: VariationalState, seed: int, ranks: Ranks = ALONE) -> Varia
     own = state.with_own_chains(seed, replace(state.sampler, num_samples=4 * chains, num_chains=chains))
     own.spread_over(ranks)
     return own
-
-
-def group_means(values: Tensor, chains: int) -> Tensor:
-    """From values (draws × chains, ...) to their means in each group, (GROUPS, ...)."""
-    return values.unflatten(0, (-1, GROUPS, chains // GROUPS)).mean((0, 2))
-
-
-def leave_one_out(groups: Array) -> Array:
-    """The mean of all groups, and then the means without each."""
-    mean = groups.mean(0, keepdims=True)
-    return np.concatenate([mean, mean + (mean - groups) / (len(groups) - 1)])
-
-
-def jackknife(values: Array) -> Measured:
-    """From any function's values on the rows of `leave_one_out`."""
-    mean, error = values[0], values[1:].std(0) * math.sqrt(len(values) - 2)
-    return Measured(mean, error) if np.ndim(mean) else Measured(float(mean), float(error))
 
 
 def checked_observables(

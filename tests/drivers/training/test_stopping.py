@@ -18,7 +18,7 @@ from torchrotor import (
     solve,
     train,
 )
-from torchrotor.drivers.training.convergence import softest_excitation
+from torchrotor.drivers.training.gap import softest_excitation
 from torchrotor.support import defaults
 
 

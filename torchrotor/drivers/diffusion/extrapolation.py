@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrotor.drivers.diffusion.forward import MEMORY
-from torchrotor.drivers.measurement import Measured, Measurements
+from torchrotor.drivers.measurement import Measurements
+from torchrotor.sampling.jackknife import Measured
 from torchrotor.sampling.statistics import Estimate, estimate, interval
 from torchrotor.support.errors import UnreliableEstimate
 from torchrotor.support.output import with_warning

@@ -6,8 +6,9 @@ import numpy as np
 
 from torchrotor.drivers.diffusion.extrapolation import intercepts
 from torchrotor.drivers.diffusion.forward import LAGS, WEIGHT, ForwardWalk
-from torchrotor.drivers.measurement import Measured, Measurements, jackknife, leave_one_out
+from torchrotor.drivers.measurement import Measurements
 from torchrotor.drivers.observables import derived
+from torchrotor.sampling.jackknife import Measured, jackknife, leave_one_out
 from torchrotor.support.errors import ComputationError
 
 _WATCHED = ("potential_energy", "squared_magnetisation")  # the fastest and the slowest to settle, as a rule

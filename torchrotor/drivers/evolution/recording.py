@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrotor.drivers.measurement import GROUPS, group_means, in_groups, measure
+from torchrotor.drivers.measurement import in_groups, measure
 from torchrotor.drivers.observables import Observable, polarisation
 from torchrotor.drivers.state import VariationalState
 from torchrotor.problem.hamiltonian import RotorHamiltonian
+from torchrotor.sampling.jackknife import GROUPS, group_means
 
 STANDARD = ("energy", "kinetic_energy", "potential_energy", "bond_cosine", "squared_magnetisation", "vortex_density")
 _SETTLING_SWEEPS = 20  # the chains have followed the state, in a flattened form

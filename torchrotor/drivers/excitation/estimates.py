@@ -13,8 +13,8 @@ from torchrotor.drivers.excitation.carriers import Sector, unseen_well
 from torchrotor.drivers.excitation.dispersion import Branch
 from torchrotor.drivers.excitation.levels import Batch, Levels
 from torchrotor.drivers.excitation.result import Excitations, Level
-from torchrotor.drivers.measurement import group_means, jackknife, leave_one_out
 from torchrotor.problem.manifold import by_angle
+from torchrotor.sampling.jackknife import group_means, jackknife, leave_one_out
 from torchrotor.sampling.statistics import estimate
 from torchrotor.support.errors import ComputationError
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrotor.drivers.measurement import Measured
+from torchrotor.sampling.jackknife import Measured
 from torchrotor.sampling.statistics import interval
 from torchrotor.support.output import printable, with_warning
 

@@ -7,7 +7,7 @@ from typing import Any
 import lightning.pytorch as pl
 import numpy as np
 
-from torchrotor.drivers.training.convergence import softest_excitation
+from torchrotor.drivers.training.gap import softest_excitation
 from torchrotor.parallel.ranks import ALONE, Ranks
 from torchrotor.support.checks import require_count, require_positive
 from torchrotor.support.interrupts import Interrupts

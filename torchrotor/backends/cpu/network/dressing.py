@@ -14,8 +14,9 @@ from torchrotor.ansatz.excited.dressing import Dressing, Jet
 from torchrotor.ansatz.network.layered import trainable_columns
 from torchrotor.backends.cpu.network import layers
 from torchrotor.backends.cpu.network.evaluate import load_rotors, workspace
-from torchrotor.backends.cpu.network.layers import Rows, dot, linear, move_gates, scale_along
+from torchrotor.backends.cpu.network.layers import Rows, dot, linear
 from torchrotor.backends.cpu.network.plan import Plan, flatten_layers, padded
+from torchrotor.backends.cpu.network.tangents import move_gates, scale_along
 from torchrotor.backends.cpu.simd.blocks import jacobian_rows
 from torchrotor.backends.cpu.simd.compiling import Array, inline_part, lean_part
 from torchrotor.backends.cpu.simd.lanes import LANES, at, store

@@ -12,6 +12,7 @@ from torchrotor.ansatz.network.module import RotorNet, by_mode, conformed
 from torchrotor.backends.cpu.network import layers
 from torchrotor.backends.cpu.network.layers import Rows
 from torchrotor.backends.cpu.network.plan import Network, Plan, flatten
+from torchrotor.backends.cpu.network.tangents import curvature
 from torchrotor.backends.cpu.simd.blocks import jacobian_rows, num_blocks
 from torchrotor.backends.cpu.simd.compiling import Array, lean_part
 from torchrotor.backends.cpu.simd.lanes import LANES, store
@@ -113,7 +114,7 @@ def _evaluate(
         put(room, rows.spare, layers.value_and_slope(room, plan, weights, couplings, rows, axes, tiles, by_weight))
         _write_gradient(room, rows, x, h, start, log_psi, gradient, laplacian)
         for j in range(len(turns) or len(h)):
-            put(room, rows.spare, layers.curvature(room, plan, weights, rows, axes, tiles, turns, j))
+            put(room, rows.spare, curvature(room, plan, weights, rows, axes, tiles, turns, j))
             for sample in range(start, min(start + LANES, len(x))):
                 laplacian[sample] += (1.0 if len(turns) else h[j]) * room[rows.spare, sample - start]
         if by_weight:
