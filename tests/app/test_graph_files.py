@@ -188,7 +188,7 @@ def test_what_is_wrong_or_past_a_limit_is_refused_with_its_cause(name, load):
 @pytest.mark.parametrize(("limit", "most", "message"), [("MAX_EDGES", 2, "2 edges"), ("MAX_ROTORS", 3, "3")])
 def test_the_limits_hold_for_every_format(name, limit, most, message, load, monkeypatch):
     for module in (graph_file, raw_graph):
-        monkeypatch.setattr(module, limit, most)
+        monkeypatch.setattr(module, limit, most, raising=False)
     with pytest.raises(InputError, match=f"limit of {message}"):
         load(READABLE[name][0])
 
