@@ -108,7 +108,7 @@ class _Run:
     def __post_init__(self) -> None:
         end = self.times[-1]
         breaks = [t for t in self.drive.breaks if 0 < t < end]
-        met = *self.drive.met(self.times), *map(self.drive, (*self.times, *breaks))
+        met = *self.drive.met(self.times), *map(self.drive, () if self.drive.constant else (*self.times, *breaks))
         samples = [self.initial, *(each.on("cpu") for each in met)]
         self.scale = max(sample.energy_scale() for sample in samples)
         self.first: Solution | None = None
